@@ -1,0 +1,1 @@
+"""The nouns: geometry, bench config, captures, frames, results, errors and protocols."""

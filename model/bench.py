@@ -1,0 +1,99 @@
+"""A bench: a config with everything that estimators need worked out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tbmimo.model.arrays import SPEED_OF_LIGHT_MPS, ComplexArray
+from tbmimo.model.config.array import SectorConfig, points
+from tbmimo.model.config.schema import BenchConfig
+from tbmimo.model.errors import InputError
+from tbmimo.model.geometry import SAME_PLACE, Geometry, Sector
+from tbmimo.model.timing import Timing
+
+
+@dataclass(frozen=True, eq=False)
+class Bench:
+    """Hashed by identity, so work that depends only on the bench can be cached against it."""
+
+    config: BenchConfig
+    geometry: Geometry
+    weights: ComplexArray  # W0, (M0, K). A disabled element's row is zero.
+    sector: Sector
+    timing: Timing
+    rx_calibrated: bool
+
+    @classmethod
+    def from_config(cls, config: BenchConfig, weights: ComplexArray | None = None) -> "Bench":
+        """Join a config and its W0. None stands for the identity, whatever the config names."""
+        geometry = geometry_of(config)
+        size = len(geometry.subarray)
+        weights = np.array(np.eye(size) if weights is None else weights, dtype=np.complex128)
+        if weights.ndim != 2 or len(weights) != size or not weights.size:
+            raise InputError(
+                f"beamspace.weights has shape {weights.shape}, but W0 needs one row for each of the "
+                f"subarray's {size} elements and one column for each beam. "
+                "Transpose it, or fix array.subarray."
+            )
+        weights[list(config.array.disabled)] = 0
+        if not np.isfinite(weights).all() or not weights.any():
+            raise InputError("beamspace.weights holds NaN or infinity, or is all zero. Write W0 again.")
+        timing = Timing(config.timing.multiplexing, len(geometry.origins), config.timing.pri_s)
+        calibrated = config.array.rx_calibrated is not False
+        return cls(config, geometry, weights, sector_of(config, geometry), timing, calibrated)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """S, K and N."""
+        return len(self.geometry.origins), self.weights.shape[1], len(self.geometry.rx)
+
+    @property
+    def wavelength_m(self) -> float | None:
+        carrier_hz = self.config.carrier_hz
+        return None if carrier_hz is None else SPEED_OF_LIGHT_MPS / carrier_hz
+
+    @property
+    def doppler_per_mps(self) -> float | None:
+        """Cycles per pulse for each metre per second of approach, where carrier and pulse rate are known."""
+        if self.wavelength_m is None or self.timing.pri_s is None:
+            return None
+        return 2 * self.timing.pri_s / self.wavelength_m
+
+
+def geometry_of(config: BenchConfig) -> Geometry:
+    """The config's positions, in wavelengths."""
+    array = config.array
+    scale = 1.0
+    if array.unit != "wavelength" and config.carrier_hz is not None:
+        scale = {"m": 1.0, "mm": 1e-3}[array.unit] * config.carrier_hz / SPEED_OF_LIGHT_MPS
+    subarray, origins, rx = (points(group) * scale for group in (array.subarray, array.origins, array.rx))
+    geometry = Geometry(subarray, origins, rx, array.steering_sign)
+    if not geometry.is_linear and np.linalg.matrix_rank(geometry.spread, tol=SAME_PLACE) < 2:
+        raise InputError(
+            "The array is a line that does not run along x. Give a linear array's positions as x."
+        )
+    return geometry
+
+
+def sector_of(config: BenchConfig, geometry: Geometry) -> Sector:
+    """The config's sector, with what it leaves open filled in."""
+    given, whole = config.beamspace.sector_deg, Sector.everywhere(geometry)
+    if given is None:
+        return whole
+    if not isinstance(given, SectorConfig):
+        if not geometry.is_linear:
+            raise InputError(
+                "The array is not linear, so write beamspace.sector_deg as {theta: [a, b], phi: [c, d]}."
+            )
+        given = SectorConfig(theta=given)
+    if geometry.is_linear and given.phi is not None:
+        raise InputError("A linear array has no phi. Write beamspace.sector_deg as [low, high].")
+    sector = Sector(given.theta or whole.theta_deg, given.phi or whole.phi_deg)
+    theta_limits = whole.theta_deg if geometry.is_linear else (-360.0, 360.0)
+    for name, span, limits in (("theta", sector.theta_deg, theta_limits), ("phi", sector.phi_deg, (0, 180))):
+        if span is not None and not (limits[0] <= span[0] < span[1] <= min(limits[1], span[0] + 360)):
+            raise InputError(
+                f"beamspace.sector_deg gives {name} as {list(span)}. Write [low, high], "
+                f"between {limits[0]:g} and {limits[1]:g} and at most 360 apart."
+            )
+    return sector

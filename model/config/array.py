@@ -1,0 +1,93 @@
+"""The `array` and `beamspace` sections."""
+
+from typing import Literal, Self, TypeAlias
+
+import numpy as np
+from pydantic import model_validator
+
+from tbmimo.model.arrays import RealArray
+from tbmimo.model.config.fields import Count, Decibels, Degrees, Index, Number, Section
+
+Point: TypeAlias = Number | tuple[Number, ...]
+
+
+class Grid(Section):
+    """Shorthand for a regular line, rectangle or box of positions. x runs fastest."""
+
+    count: Count | tuple[Count, ...]
+    spacing: Point
+    start: Point = 0.0
+
+    def points(self) -> RealArray:
+        counts = np.atleast_1d(self.count)
+        if len(counts) > 3 or np.size(self.spacing) not in (1, len(counts)):
+            raise ValueError("give one count for each of up to three axes, and one spacing or one for each")
+        steps = np.indices(tuple(counts[::-1])).reshape(len(counts), -1)[::-1].T * np.asarray(self.spacing)
+        return np.pad(steps, [(0, 0), (0, 3 - len(counts))]) + _xyz(self.start)
+
+
+Positions: TypeAlias = Grid | tuple[Point, ...]
+
+
+def _xyz(point: Point) -> RealArray:
+    values = np.atleast_1d(np.asarray(point, float))
+    if not 1 <= len(values) <= 3:
+        raise ValueError(f"a position is x, [x, y] or [x, y, z], not {values.tolist()}")
+    return np.pad(values, (0, 3 - len(values)))
+
+
+def points(positions: Positions) -> RealArray:
+    """The positions as rows of (x, y, z), in the config's unit."""
+    if isinstance(positions, Grid):
+        return positions.points()
+    if not positions:
+        raise ValueError("list at least one position")
+    return np.stack([_xyz(point) for point in positions])
+
+
+class ArrayConfig(Section):
+    unit: Literal["wavelength", "m", "mm"] = "wavelength"
+    subarray: Positions = (0.0,)
+    origins: Positions = (0.0,)
+    rx: Positions = (0.0,)
+    #: None: true, except on a board with no calibration.
+    rx_calibrated: bool | None = None
+    steering_sign: Literal[1, -1] = 1
+    #: Indices into `subarray` of elements that stay silent in every subarray.
+    disabled: tuple[Index, ...] = ()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name in ("subarray", "origins", "rx"):
+            rows = points(getattr(self, name))
+            if len(np.unique(rows, axis=0)) < len(rows):
+                raise ValueError(f"{name} lists the same position twice; remove the repeat")
+        size = len(points(self.subarray))
+        if any(index >= size for index in self.disabled):
+            raise ValueError(f"disabled counts the subarray's elements from 0 to {size - 1}")
+        if len(set(self.disabled)) == size:
+            raise ValueError("disabled leaves no element to transmit")
+        return self
+
+
+class WeightDesign(Section):
+    """W0, designed for the sector."""
+
+    design: Literal["identity", "spheroidal", "dft", "minimax", "rotational"]
+    #: K. None: as many as the sector needs.
+    beams: Count | None = None
+    #: For `minimax`: the most power outside the sector, relative to the mean inside it.
+    sidelobe_db: Decibels = -15.0
+    #: For `minimax`: the band beside the sector where no limit holds. None: one beamwidth.
+    transition_deg: Degrees | None = None
+
+
+class SectorConfig(Section):
+    theta: tuple[Degrees, Degrees] | None = None
+    phi: tuple[Degrees, Degrees] | None = None
+
+
+class BeamspaceConfig(Section):
+    #: A design, a design's name, or the path of an M0 x K .npy file.
+    weights: WeightDesign | str = "identity"
+    sector_deg: tuple[Degrees, Degrees] | SectorConfig | None = None

@@ -1,0 +1,35 @@
+"""The `radio` section."""
+
+from typing import Literal, TypeAlias
+
+from tbmimo.model.config.fields import Decibels, Hertz, Index, Seconds, Section
+
+BoardName: TypeAlias = Literal[
+    "sim", "pluto", "fmcomms2", "fmcomms5", "adrv9009-zu11eg", "ad9081", "quad-mxfe", "phaser"
+]
+
+
+class ReferenceConfig(Section):
+    """A cable to a spare receive port, from a spare transmit port or from a coupler on an element's port."""
+
+    tx_port: Index
+    rx_port: Index
+
+
+class RadioConfig(Section):
+    board: BoardName = "sim"
+    sample_rate_hz: Hertz = 20e6
+    #: Relative to the board's full power.
+    tx_gain_db: Decibels = -30.0
+    #: The ceiling: a higher `tx_gain_db` is refused.
+    max_tx_gain_db: Decibels = -10.0
+    rx_gain_db: Decibels = 20.0
+    #: The port of each distinct transmit element. None: 0, 1, 2, ...
+    tx_ports: tuple[Index, ...] | None = None
+    #: The port of each receiver. None: 0, 1, 2, ...
+    rx_ports: tuple[Index, ...] | None = None
+    #: None: no reference on a board; on `sim`, one from the first element to an extra receive port.
+    reference: ReferenceConfig | Literal[False] | None = None
+    timeout_s: Seconds = 5.0
+    #: How often a dropped link is reopened before the capture fails.
+    retries: Index = 3

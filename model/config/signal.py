@@ -1,0 +1,40 @@
+"""The `timing`, `waveform` and `range` sections."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from tbmimo.model.config.fields import Count, Decibels, Metres, Number, Seconds, Section
+from tbmimo.model.timing import Multiplexing
+
+
+class TimingConfig(Section):
+    multiplexing: Multiplexing = "simultaneous"
+    #: None: as short as the waveforms allow.
+    pri_s: Seconds | None = None
+    #: Q, for captures and simulations. Imported data has its own.
+    pulses: Count = 32
+
+
+class WaveformConfig(Section):
+    kind: Literal["zadoff-chu", "tones", "lfm"] = "zadoff-chu"
+    #: Samples in the matched part of a pulse. None: enough for the range window.
+    samples: Annotated[Count, Field(ge=16)] | None = None
+    #: The occupied share of the sample rate.
+    bandwidth: Annotated[Number, Field(ge=0.1, le=0.9)] = 0.8
+    #: How far the largest sample on any DAC stays below full scale.
+    headroom_db: Annotated[Decibels, Field(ge=0, le=60)] = 3.0
+
+
+class RangeConfig(Section):
+    min_m: Metres = 0.0
+    #: None: 150 m, or 64 samples where that is less; further if the scene needs it.
+    max_m: Metres | None = None
+    #: The chance that noise alone marks any gate of a CPI as occupied.
+    false_alarm: Annotated[Number, Field(gt=0, lt=1)] = 1e-3
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.max_m is not None and self.max_m < self.min_m:
+            raise ValueError("max_m is below min_m; swap them")
+        return self

@@ -1,0 +1,31 @@
+"""Errors whose message names the cause and the remedy, fit to show without a traceback."""
+
+import importlib
+from types import ModuleType
+
+
+class TbmimoError(Exception):
+    """Base of every error that tbmimo raises on purpose."""
+
+    exit_code = 2
+
+
+class InputError(TbmimoError, ValueError):
+    """A config, file or argument cannot be used."""
+
+
+class HardwareError(TbmimoError):
+    """A radio, its link, its library or the disk failed."""
+
+    exit_code = 3
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs {module}, which does not import ({error}). "
+            f'Install it from the tbmimo folder with: pip install ".[{extra}]"'
+        ) from error

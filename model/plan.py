@@ -1,0 +1,38 @@
+"""What is sent, sample by sample, in one pulse interval."""
+
+from dataclasses import dataclass
+
+from tbmimo.model.arrays import ComplexArray
+
+
+@dataclass(frozen=True, eq=False)
+class PulsePlan:
+    """One period of `slots` equal slots: [marker room | ramp | prefix | body | suffix | ramp | idle].
+
+    The marker is sent in the first slot only. Prefix and suffix continue the body cyclically, so an
+    echo delayed by up to `max_delay` samples is a pure rotation of the body.
+    """
+
+    sample_rate_hz: float
+    period: int
+    slots: int
+    #: Where the body starts within each slot.
+    body_start: int
+    max_delay: int
+    #: The bodies, (J, P), of unit rms: K of them, or S x K with the K of each subarray together.
+    waveforms: ComplexArray
+    marker: ComplexArray
+    #: The highest range sidelobe or crosstalk between waveforms for a static echo, relative to its peak.
+    sidelobe_db: float
+
+    @property
+    def slot(self) -> int:
+        return self.period // self.slots
+
+    @property
+    def body(self) -> int:
+        return int(self.waveforms.shape[1])
+
+    @property
+    def pri_s(self) -> float:
+        return self.period / self.sample_rate_hz

@@ -1,0 +1,63 @@
+"""The seams: radios, sources of frames, and estimators."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Protocol, Self
+
+from tbmimo.model.arrays import ComplexArray
+from tbmimo.model.bench import Bench
+from tbmimo.model.capture import Capture, RadioInfo
+from tbmimo.model.frame import Frame
+from tbmimo.model.header import Header
+from tbmimo.model.result import Request, Result
+
+
+class Closing(Protocol):
+    """Something to use in a `with` block."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Let go of everything. Closing twice is harmless."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class Radio(Closing, Protocol):
+    """An open, configured radio, silent until told to transmit. Closing it mutes it."""
+
+    info: RadioInfo
+
+    @abstractmethod
+    def transmit(self, drive: ComplexArray) -> None:
+        """Send (rows, period) samples over and over, in place of any before. I and Q lie within +-1."""
+
+    @abstractmethod
+    def capture(self, samples: int) -> Capture:
+        """Take one fresh buffer of this many samples on each receive row."""
+
+    @abstractmethod
+    def mute(self) -> None:
+        """Silence the transmitter, and raise `HardwareError` unless the radio confirms it."""
+
+
+class Source(Closing, Protocol):
+    """Frames from a board, a recording or a simulation."""
+
+    header: Header
+
+    @property
+    def bench(self) -> Bench:
+        return self.header.bench
+
+    @abstractmethod
+    def __iter__(self) -> Iterator[Frame]: ...
+
+
+class Estimator(Protocol):
+    """A pure function from one gate's S x K x N x Q tensor to its targets."""
+
+    def __call__(self, tensor: ComplexArray, bench: Bench, request: Request, /) -> Result: ...

@@ -1,0 +1,65 @@
+"""What an estimator is asked, and what it answers."""
+
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from tbmimo.model.arrays import ComplexArray
+from tbmimo.model.flags import Flag
+
+
+@dataclass(frozen=True)
+class Target:
+    """One target, estimated or true. What is not known is None."""
+
+    theta_deg: float
+    phi_deg: float | None = None
+    theta_std_deg: float | None = None
+    phi_std_deg: float | None = None
+    #: Cycles per pulse, positive when approaching.
+    doppler: float | None = None
+    velocity_mps: float | None = None
+    range_m: float | None = None
+    #: The echo's energy in the whole tensor, over the noise power in one entry of it.
+    snr_db: float | None = None
+    flags: tuple[Flag, ...] = ()
+
+
+class Factors(NamedTuple):
+    """The factor matrices of Z = [[G, X, B, C]], with a column for each target."""
+
+    subarray: ComplexArray  # G, (S, L)
+    beam: ComplexArray  # X, (K, L)
+    receive: ComplexArray  # B, (N, L)
+    slow_time: ComplexArray  # C, (Q, L), which carries the amplitude
+
+
+@dataclass(frozen=True)
+class Result:
+    """The targets of one CPI. `tbmimo.estimate` lists them by rising theta."""
+
+    #: The method that ran; never "auto".
+    method: str
+    targets: tuple[Target, ...]
+    #: The signal model or algorithm that the method chose.
+    model: str = ""
+    #: The frame's flags, the estimate's own, and those of each of its targets.
+    flags: tuple[Flag, ...] = ()
+    cpi: int = 0
+    #: Columns in the order of `targets`; None where the method does not decompose the tensor.
+    factors: Factors | None = field(default=None, compare=False, repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What an estimator is told beside the tensor and the bench."""
+
+    #: L. None: count them.
+    targets: int | None = None
+    #: The chance that counting finds a target in pure noise.
+    false_alarm: float = 2e-3
+    #: The gate's range, where known.
+    range_m: float | None = None
+    #: For `vandermonde`: force one of the paper's two reshapes.
+    reshape: Literal["F", "T"] | None = None
+    #: A static (S, K, N) signature that may be present at any complex scale and is no target.
+    nuisance: ComplexArray | None = None

@@ -1,0 +1,35 @@
+"""How the subarrays share a pulse interval."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from tbmimo.model.arrays import ComplexArray, RealArray
+
+Multiplexing: TypeAlias = Literal["tdm", "coded", "simultaneous"]
+
+
+@dataclass(frozen=True)
+class Timing:
+    """A Doppler f turns the subarray signature g into `code^H diag(exp(2j pi f offsets)) code g`."""
+
+    multiplexing: Multiplexing
+    subarrays: int
+    pri_s: float | None = None
+
+    @cached_property
+    def offsets(self) -> RealArray:
+        """When each slot starts, in pulse intervals, shape (S,)."""
+        if self.multiplexing == "simultaneous":
+            return np.zeros(self.subarrays)
+        return np.arange(self.subarrays) / self.subarrays
+
+    @cached_property
+    def code(self) -> ComplexArray:
+        """The unitary weight of subarray s (column) in slot p (row). Only `coded` mixes them, by a DFT."""
+        if self.multiplexing != "coded":
+            return np.eye(self.subarrays, dtype=complex)
+        index = np.arange(self.subarrays)
+        return np.asarray(np.exp(2j * np.pi * np.outer(index, index) / self.subarrays) / np.sqrt(len(index)))

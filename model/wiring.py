@@ -1,0 +1,52 @@
+"""Which port of the radio each element and the reference use."""
+
+from dataclasses import dataclass
+
+from tbmimo.model.bench import geometry_of
+from tbmimo.model.config.radio import ReferenceConfig
+from tbmimo.model.config.schema import BenchConfig
+from tbmimo.model.errors import InputError
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """Rows of a drive and of a capture, as ports of the radio.
+
+    A drive has a row for each distinct element, then one for the reference if that has its own port.
+    A capture has a row for each receiver, then one for the reference if there is one.
+    """
+
+    tx_ports: tuple[int, ...]
+    rx_ports: tuple[int, ...]
+    #: The drive row that the last capture row hears through a cable, or None without a reference.
+    reference_row: int | None
+
+
+def wiring_of(config: BenchConfig) -> Wiring:
+    """The config's port map, checked against its geometry."""
+    geometry, radio = geometry_of(config), config.radio
+    tx = _ports("tx_ports", radio.tx_ports, len(geometry.elements), "distinct transmit elements")
+    rx = _ports("rx_ports", radio.rx_ports, len(geometry.rx), "receivers")
+    reference = radio.reference
+    if reference is None and radio.board == "sim":
+        reference = ReferenceConfig(tx_port=tx[0], rx_port=max(rx) + 1)
+    if not reference:
+        return Wiring(tx, rx, None)
+    if reference.rx_port in rx:
+        raise InputError(
+            f"radio.reference.rx_port {reference.rx_port} is also a receiver's port. "
+            "Give the reference a port of its own, or list the receivers' ports in radio.rx_ports."
+        )
+    if reference.tx_port not in tx:
+        tx = (*tx, reference.tx_port)
+    return Wiring(tx, (*rx, reference.rx_port), tx.index(reference.tx_port))
+
+
+def _ports(key: str, given: tuple[int, ...] | None, count: int, what: str) -> tuple[int, ...]:
+    if given is None:
+        return tuple(range(count))
+    if len(given) != count or len(set(given)) != count:
+        raise InputError(
+            f"radio.{key} is {list(given)}, but the array has {count} {what}. List a different port for each."
+        )
+    return given
