@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: beamspace design, waveforms, matched filter and detection."""

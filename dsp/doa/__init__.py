@@ -1,0 +1,1 @@
+"""Direction estimators and their bounds."""

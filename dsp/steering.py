@@ -1,0 +1,39 @@
+"""Far-field signatures of the paper's model, Z = [[G, X, B, C]]."""
+
+import numpy as np
+
+from tbmimo.model.arrays import ComplexArray, RealArray
+from tbmimo.model.bench import Bench
+
+
+def steer(positions: RealArray, directions: RealArray, sign: int = 1) -> ComplexArray:
+    """exp(+j 2 pi p.d) for positions (P, 3) in wavelengths and unit directions (L, 3), shape (P, L)."""
+    return np.asarray(np.exp(2j * np.pi * sign * (positions @ directions.T)))
+
+
+def spatial_factors(bench: Bench, directions: RealArray) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
+    """G (S, L), X = W0^H A0 (K, L) and B (N, L) of static targets."""
+    geometry, sign = bench.geometry, bench.geometry.steering_sign
+    beam = bench.weights.conj().T @ steer(geometry.subarray, directions, sign)
+    return steer(geometry.origins, directions, sign), beam, steer(geometry.rx, directions, sign)
+
+
+def with_doppler(bench: Bench, subarray: ComplexArray, dopplers: RealArray) -> ComplexArray:
+    """G (S, L) as the tensor holds it for moving targets, whose phase runs on from slot to slot."""
+    timing = bench.timing
+    slots = np.exp(2j * np.pi * np.outer(timing.offsets, dopplers)) * (timing.code @ subarray)
+    return np.asarray(timing.code.conj().T @ slots)
+
+
+def slow_time(dopplers: RealArray, pulses: int) -> ComplexArray:
+    """C (Q, L) of unit targets with Dopplers in cycles per pulse."""
+    return np.asarray(np.exp(2j * np.pi * np.outer(np.arange(pulses), dopplers)))
+
+
+def model_tensor(
+    bench: Bench, directions: RealArray, dopplers: RealArray, amplitudes: ComplexArray, pulses: int
+) -> ComplexArray:
+    """The noise-free S x K x N x Q tensor of far targets."""
+    subarray, beam, receive = spatial_factors(bench, directions)
+    spatial = with_doppler(bench, subarray, dopplers)[:, None, None] * beam[:, None] * receive
+    return np.asarray(spatial @ (slow_time(dopplers, pulses) * amplitudes).T)

@@ -1,0 +1,1 @@
+"""Radios: real boards and the simulated bench."""

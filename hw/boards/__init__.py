@@ -1,0 +1,1 @@
+"""Analog Devices boards, driven through pyadi-iio."""

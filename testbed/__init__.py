@@ -1,0 +1,1 @@
+"""A hardware-in-the-loop testbed for transmit-beamspace MIMO radar."""

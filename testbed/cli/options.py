@@ -1,0 +1,36 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, TypeAlias
+
+import typer
+
+Uri: TypeAlias = Annotated[
+    str, typer.Argument(metavar="URI", help="A libiio URI such as ip:HOST, or sim: for the simulator.")
+]
+SourceName: TypeAlias = Annotated[
+    str, typer.Argument(metavar="SOURCE", help="A recording, a libiio URI, or sim: for the simulator.")
+]
+ConfigArgument: TypeAlias = Annotated[Path, typer.Argument(metavar="CONFIG", help="The bench's YAML file.")]
+Config: TypeAlias = Annotated[Path, typer.Option("--config", "-c", help="The bench's YAML file.")]
+OptionalConfig: TypeAlias = Annotated[
+    Path | None, typer.Option("--config", "-c", help="The bench's YAML file. A recording holds its own.")
+]
+Calibration: TypeAlias = Annotated[
+    Path | None, typer.Option("--calibration", help="A file from `tbmimo calibrate`.")
+]
+Output: TypeAlias = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
+Force: TypeAlias = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
+Json: TypeAlias = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
+Method: TypeAlias = Annotated[
+    str, typer.Option("--method", "-m", help="auto, ml, vandermonde, or a baseline such as esprit or music.")
+]
+Targets: TypeAlias = Annotated[
+    int | None, typer.Option("--targets", min=1, help="How many targets there are. Counted if not given.")
+]
+Jobs: TypeAlias = Annotated[
+    int, typer.Option("--jobs", "-j", min=1, help="Worker processes on this machine.")
+]
+Scheduler: TypeAlias = Annotated[
+    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Use an existing Dask cluster instead.")
+]

@@ -1,0 +1,1 @@
+"""Commented, working configs: one YAML file for each board."""
