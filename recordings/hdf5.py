@@ -1,0 +1,66 @@
+"""Reading and writing HDF5 objects without leaving the file or trusting its sizes."""
+
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from tbmimo.model.errors import InputError
+from tbmimo.recordings.layout import check_cpi_size
+
+#: What h5py raises on a damaged or unexpected file; which one depends on where the library gave up.
+HDF5_ERRORS = (OSError, KeyError, RuntimeError, ValueError, TypeError, IndexError)
+
+
+def local_datasets(group: h5py.Group) -> dict[str, h5py.Dataset]:
+    """Every dataset below the group whose data lies in this file, by path. No link is followed."""
+    found: dict[str, h5py.Dataset] = {}
+
+    def visit(name: str, item: object) -> None:
+        if isinstance(item, h5py.Dataset) and not _stored_elsewhere(item):
+            found[name] = item
+
+    group.visititems(visit)
+    return found
+
+
+def refuse_links(file: h5py.File, name: str) -> None:
+    """Refuse a file in which any name leads, or may lead, to another file."""
+
+    def leads_out(path: str, link: object) -> str | None:
+        local = isinstance(link, h5py.HardLink) and not _stored_elsewhere(file[path])
+        return None if local else path
+
+    if path := file.visititems_links(leads_out):
+        raise InputError(f"{name} links {path} to data elsewhere, which is never followed. Use the original.")
+
+
+def _stored_elsewhere(item: object) -> bool:
+    return isinstance(item, h5py.Dataset) and bool(item.is_virtual or item.external)
+
+
+def write_attribute(owner: h5py.HLObject, name: str, value: object) -> None:
+    """Text gets a fixed length, which keeps it under the checksums of HDF5's own metadata."""
+    owner.attrs[name] = np.bytes_(value.encode()) if isinstance(value, str) else value
+
+
+def read_attribute(owner: h5py.HLObject, name: str) -> Any:
+    """An attribute as a plain Python value; None if it is absent."""
+    value = owner.attrs.get(name)
+    if isinstance(value, np.generic):
+        value = value.item()
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+
+def write_array(group: h5py.Group, name: str, array: NDArray[Any]) -> h5py.Dataset:
+    """A dataset that is written once, under a checksum that every HDF5 reader verifies."""
+    if not array.size:
+        return group.create_dataset(name, data=array)
+    return group.create_dataset(name, data=array, chunks=array.shape, fletcher32=True)
+
+
+def read_array(dataset: h5py.Dataset) -> NDArray[Any]:
+    """The whole of a dataset that should be small."""
+    check_cpi_size(dataset.nbytes, dataset.name)
+    return np.asarray(dataset[()])

@@ -1,0 +1,134 @@
+"""The part of a recording that is written once: its header, and its datasets while still empty."""
+
+import dataclasses
+import json
+import zlib
+from importlib.metadata import version
+from typing import Any
+
+import h5py
+import numpy as np
+
+from tbmimo.model.arrays import ComplexArray
+from tbmimo.model.bench import Bench
+from tbmimo.model.capture import RadioInfo
+from tbmimo.model.config.schema import BenchConfig
+from tbmimo.model.errors import InputError
+from tbmimo.model.header import Header
+from tbmimo.model.plan import PulsePlan
+from tbmimo.model.timing import Timing
+from tbmimo.recordings.calibration_file import read_calibration, write_calibration
+from tbmimo.recordings.hdf5 import read_array, read_attribute, write_array, write_attribute
+from tbmimo.recordings.layout import FORMAT, QUANTITIES, ROW_AXES, VERSION, Row
+
+#: Small rows share a chunk of about this many bytes.
+_CHUNK_BYTES = 1024
+#: netCDF's mark for an axis that has a name and a length but no coordinates.
+_BARE_AXIS = "This is a netCDF dimension but not a netCDF variable."
+
+
+def write_header(file: h5py.File, header: Header) -> None:
+    """Store the header. The config has its defaults filled in, so later releases read it the same way."""
+    bench = header.bench
+    config = json.dumps(bench.config.model_dump(mode="json"))
+    attributes = {
+        "format": FORMAT,
+        "format_version": VERSION,
+        "written_by": f"tbmimo {version('tbmimo')}",
+        "origin": header.origin,
+        "config": config,
+        "config_crc32": zlib.crc32(config.encode()),
+        "rx_calibrated": int(bench.rx_calibrated),
+    }
+    for name, value in attributes.items():
+        write_attribute(file, name, value)
+    _name_axes(write_array(file, "weights", bench.weights), ("element", "K"))
+    for name, part in (("timing", bench.timing), ("radio", header.radio), ("plan", header.plan)):
+        if part is not None:
+            _write_fields(file.create_group(name), part)
+    if header.calibration is not None:
+        write_calibration(file.create_group("calibration"), header.calibration)
+
+
+def create_datasets(file: h5py.File, row: Row, background: ComplexArray | None) -> None:
+    """Create all that appending will touch: nothing may be created once others can read the file."""
+    file["committed"] = np.int64(0)
+    file["finished"] = np.uint8(0)
+    for name, value in row.items():
+        chunk = tuple(max(size, 1) for size in value.shape)
+        dataset = file.create_dataset(
+            name,
+            (0, *value.shape),
+            value.dtype,
+            maxshape=(None, *(size or None for size in value.shape)),
+            chunks=(max(_CHUNK_BYTES // max(value.nbytes, 8), 1), *chunk),
+            fill_time="never",
+        )
+        if name == "cpi":
+            dataset.make_scale("cpi")
+        else:
+            _name_axes(dataset, ("cpi", *ROW_AXES[name]))
+    if background is not None:
+        _name_axes(write_array(file, "background", background), ("gate", "S", "K", "N"))
+
+
+def check_format(file: h5py.File, name: str) -> None:
+    """Refuse what is not a recording that this release reads."""
+    kind, number = read_attribute(file, "format"), read_attribute(file, "format_version")
+    if not isinstance(kind, str) or kind != FORMAT:
+        if isinstance(kind, str) and kind.startswith("tbmimo "):
+            raise InputError(f"{name} is a {kind} file, not a recording. Name a recording.")
+        raise InputError(f"{name} is not a tbmimo recording. If it holds a tensor, use tbmimo import.")
+    if number != VERSION:
+        raise InputError(
+            f"{name} has format version {number}, written by {read_attribute(file, 'written_by')}. "
+            f"This release reads version {VERSION}. Upgrade tbmimo."
+        )
+
+
+def read_header(file: h5py.File) -> Header:
+    """The inverse of `write_header`."""
+    config = read_attribute(file, "config")
+    if zlib.crc32(str(config).encode()) != read_attribute(file, "config_crc32"):
+        raise ValueError("its config fails its checksum")
+    weights = read_array(file["weights"])
+    bench = dataclasses.replace(
+        Bench.from_config(BenchConfig.model_validate_json(config), weights),
+        timing=Timing(**_read_fields(file["timing"])),
+        rx_calibrated=bool(read_attribute(file, "rx_calibrated")),
+    )
+    return Header(
+        bench,
+        read_attribute(file, "origin"),
+        RadioInfo(**_read_fields(file["radio"])) if "radio" in file else None,
+        PulsePlan(**_read_fields(file["plan"])) if "plan" in file else None,
+        read_calibration(file["calibration"]) if "calibration" in file else None,
+    )
+
+
+def _name_axes(dataset: h5py.Dataset, axes: tuple[str, ...]) -> None:
+    """Attach dimension scales, which is how netCDF tools such as xarray learn the names."""
+    file = dataset.file
+    for dimension, axis, size in zip(dataset.dims, axes, dataset.shape, strict=True):
+        if axis == "quantity":
+            file[axis] = np.array(QUANTITIES, "S")
+            file[axis].make_scale(axis)
+        elif axis not in file:
+            file.create_dataset(axis, (size,), "f4").make_scale(f"{_BARE_AXIS}{size:10d}")
+        dimension.attach_scale(file[axis])
+    write_attribute(dataset, "axes", ",".join(axes))
+
+
+def _write_fields(group: h5py.Group, record: Any) -> None:
+    """A dataclass's arrays as datasets and its other fields as attributes. None is left out."""
+    for field in dataclasses.fields(record):
+        value = getattr(record, field.name)
+        if isinstance(value, np.ndarray):
+            write_array(group, field.name, value)
+        elif value is not None:
+            write_attribute(group, field.name, value)
+
+
+def _read_fields(group: h5py.Group) -> dict[str, Any]:
+    arrays = {name: read_array(dataset) for name, dataset in group.items()}
+    return arrays | {name: read_attribute(group, name) for name in group.attrs}
