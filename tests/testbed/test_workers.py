@@ -1,0 +1,88 @@
+"""Serial, joblib and Dask runs give the same results, whatever happens to the workers."""
+
+import socket
+from functools import partial
+
+import pytest
+from threadpoolctl import threadpool_limits
+
+from support.tasks import blas_threads, die, die_once, local_cluster, refuse_two, spectrum
+from tbmimo import workers
+from tbmimo.model.errors import HardwareError, InputError
+from tbmimo.workers import map_tasks
+
+SEEDS = range(60)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with local_cluster(2) as cluster:
+        yield cluster
+
+
+@pytest.fixture(params=["joblib", "dask"])
+def parallel(request):
+    if request.param == "joblib":
+        return {"jobs": 2}
+    return {"scheduler": request.getfixturevalue("cluster").scheduler_address}
+
+
+def test_results_come_in_order_and_equal_a_plain_loop(parallel):
+    expected = [spectrum(seed) for seed in SEEDS]
+    assert list(map_tasks(spectrum, SEEDS)) == expected
+    assert list(map_tasks(spectrum, iter(SEEDS), **parallel)) == expected
+    assert list(map_tasks(spectrum, [], **parallel)) == []
+    assert list(map_tasks(blas_threads, range(2), **parallel)) == [{1}, {1}]
+
+
+def test_a_killed_worker_changes_nothing(parallel, tmp_path):
+    results = list(map_tasks(partial(die_once, tmp_path / "died"), SEEDS, **parallel))
+    assert (tmp_path / "died").exists()
+    assert results == [spectrum(seed) for seed in SEEDS]
+
+
+def test_an_error_comes_after_the_results_before_it(parallel, recwarn):
+    results = map_tasks(refuse_two, SEEDS, **parallel)
+    assert [next(results), next(results)] == [spectrum(0), spectrum(1)]
+    with pytest.raises(InputError, match="two is refused"):
+        next(results)
+    assert not [warning for warning in recwarn if "joblib" in warning.filename]
+
+
+def test_a_task_that_always_kills_its_worker_is_an_error(monkeypatch):
+    monkeypatch.setattr(workers, "MAX_DEATHS", 2)
+    with pytest.raises(HardwareError, match="died 2 times"):
+        list(map_tasks(die, range(2), jobs=2))
+
+
+def test_a_serial_run_uses_one_thread_and_gives_the_others_back():
+    list(map_tasks(blas_threads, [0]))
+    with threadpool_limits(2):
+        assert list(map_tasks(blas_threads, [0])) == [{1}]
+        assert blas_threads(0) == {2}
+
+
+def test_an_unreachable_scheduler_is_named(monkeypatch):
+    monkeypatch.setattr(workers, "CONNECT_TIMEOUT_S", 0.3)
+    with socket.socket() as ours:  # Bound but not listening, so nobody else can be there.
+        ours.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
+        with pytest.raises(InputError, match=f"Cannot reach a Dask scheduler at '{address}'"):
+            list(map_tasks(spectrum, SEEDS, scheduler=address))
+
+
+def test_a_cluster_without_workers_is_an_error(monkeypatch):
+    monkeypatch.setattr(workers, "WORKER_TIMEOUT_S", 0.0)
+    with local_cluster(0) as empty, pytest.raises(HardwareError, match="no worker"):
+        list(map_tasks(spectrum, SEEDS, scheduler=empty.scheduler_address))
+
+
+def test_a_worker_with_another_version_is_refused(cluster, monkeypatch):
+    monkeypatch.setattr(workers, "VERSION", "0.0.0")
+    with pytest.raises(InputError, match=r"Install 0\.0\.0 there"):
+        list(map_tasks(spectrum, SEEDS, scheduler=cluster.scheduler_address))
+
+
+def test_jobs_and_a_scheduler_exclude_each_other(cluster):
+    with pytest.raises(InputError, match="either --jobs"):
+        list(map_tasks(spectrum, SEEDS, jobs=2, scheduler=cluster.scheduler_address))
