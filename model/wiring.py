@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from tbmimo.model.arrays import BoolArray
 from tbmimo.model.bench import geometry_of
 from tbmimo.model.config.radio import ReferenceConfig
 from tbmimo.model.config.schema import BenchConfig
@@ -50,3 +53,12 @@ def _ports(key: str, given: tuple[int, ...] | None, count: int, what: str) -> tu
             f"radio.{key} is {list(given)}, but the array has {count} {what}. List a different port for each."
         )
     return given
+
+
+def paired(elements: int, receivers: int) -> BoolArray:
+    """Which receiver (column) hears which element (row) when the nth is cabled to the nth.
+
+    The longer list starts again at the top of the shorter one.
+    """
+    cables = min(elements, receivers)
+    return np.asarray(np.arange(elements)[:, None] % cables == np.arange(receivers) % cables)

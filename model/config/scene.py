@@ -64,6 +64,6 @@ class SceneConfig(Section):
     noise_dbfs: Literal[False] | Decibels = -70.0
     quantise: bool = True
     random_start: bool = True
-    #: Cables instead of antennas: every transmit port reaches every receive port through splitters.
-    loopback: bool = False
+    #: Cables instead of antennas: from every element to every receiver, or from the nth to the nth.
+    loopback: Literal[False, "splitter", "pairs"] = False
     impairments: Impairments = Impairments()

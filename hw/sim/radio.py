@@ -1,0 +1,58 @@
+"""The `sim:` radio: the simulated bench with no board and no libiio in between."""
+
+import time
+
+import numpy as np
+
+from tbmimo.hw.sim.world import World, quantise
+from tbmimo.model.arrays import ComplexArray
+from tbmimo.model.bench import Bench
+from tbmimo.model.capture import Capture, RadioInfo
+from tbmimo.model.errors import InputError
+from tbmimo.model.protocols import Radio
+from tbmimo.model.wiring import wiring_of
+
+CONVERTER_BITS = 16
+
+
+class SimulatedRadio(Radio):
+    """Has as many ports as the config uses. The same seed gives the same captures."""
+
+    def __init__(self, bench: Bench) -> None:
+        config = bench.config
+        self._wiring = wiring = wiring_of(config)
+        self.world = World(bench, max(wiring.tx_ports) + 1, max(wiring.rx_ports) + 1)
+        self.info = RadioInfo(
+            "sim",
+            f"seed {config.scene.seed}",
+            config.carrier_hz or 0.0,
+            config.radio.sample_rate_hz,
+            config.radio.tx_gain_db,
+            config.radio.rx_gain_db,
+        )
+        self._dac: ComplexArray = np.zeros((max(wiring.tx_ports) + 1, 32), np.complex64)
+
+    def transmit(self, drive: ComplexArray) -> None:
+        if not max(np.abs(drive.real).max(), np.abs(drive.imag).max()) <= 1:
+            raise InputError("The drive exceeds the DACs' full scale. Raise waveform.headroom_db.")
+        self._dac = np.zeros((len(self._dac), drive.shape[1]), np.complex64)
+        self._dac[list(self._wiring.tx_ports)] = self._converted(drive)
+
+    def capture(self, samples: int) -> Capture:
+        analogue = self.world.receive(
+            self._dac, samples, carrier_hz=self.info.carrier_hz, sample_rate_hz=self.info.sample_rate_hz
+        )
+        rows = self._converted(analogue[list(self._wiring.rx_ports)])
+        return Capture(rows, time.time(), truth=self.world.truth)
+
+    def mute(self) -> None:
+        self._dac = np.zeros_like(self._dac)
+
+    def close(self) -> None:
+        self.mute()
+
+    def _converted(self, samples: ComplexArray) -> ComplexArray:
+        if self.world.scene.quantise:
+            return quantise(samples, CONVERTER_BITS)
+        parts = np.ascontiguousarray(samples, np.complex64).view(np.float32)
+        return np.clip(parts, -1, 1).view(np.complex64)
