@@ -1,0 +1,52 @@
+"""The samples that each DAC sends."""
+
+import numpy as np
+
+from tbmimo.dsp.schedule import GUARD
+from tbmimo.model.arrays import ComplexArray
+from tbmimo.model.bench import Bench
+from tbmimo.model.plan import PulsePlan
+from tbmimo.model.wiring import wiring_of
+
+
+def element_weights(bench: Bench) -> ComplexArray:
+    """How much of each waveform each element sends in each slot, shape (M, slots, J).
+
+    X = W0^H A0, so elements get conj(W0). Where subarrays overlap, their drives add.
+    """
+    geometry, (subarrays, beams, _) = bench.geometry, bench.shape
+    alone = np.zeros((len(geometry.elements), subarrays, beams), complex)
+    alone[geometry.element_of, np.arange(subarrays)[:, None]] = bench.weights.conj()
+    if bench.timing.multiplexing == "simultaneous":
+        return alone.reshape(len(alone), 1, -1)
+    return np.asarray(bench.timing.code @ alone)
+
+
+def pulse_train(plan: PulsePlan, weights: ComplexArray) -> ComplexArray:
+    """One period (M, period) of the weighted waveforms, each with its prefix, suffix and ramps."""
+    time = np.arange(-plan.max_delay - 2 * GUARD, plan.body + 2 * GUARD)
+    edge = np.minimum(1, np.minimum(time - time[0] + 0.5, time[-1] - time + 0.5) / GUARD)
+    pulses = plan.waveforms[:, time % plan.body] * np.sin(np.pi / 2 * edge) ** 2
+    slots = np.zeros((len(weights), plan.slots, plan.slot), complex)
+    slots[..., plan.body_start + time] = weights @ pulses
+    return slots.reshape(len(weights), plan.period)
+
+
+def marker_row(bench: Bench) -> int:
+    """The drive row that sends the marker: the reference's, or else the first element in use."""
+    reference = wiring_of(bench.config).reference_row
+    if reference is not None:
+        return reference
+    return int(bench.geometry.element_of[0, np.flatnonzero(bench.weights.any(axis=1))[0]])
+
+
+def finish_drive(bench: Bench, plan: PulsePlan, pulses: ComplexArray, row: int) -> ComplexArray:
+    """The radio's drive: the pulses scaled to the headroom, and the marker on the given row.
+
+    The marker takes no transmit corrections, so it is the same time and phase origin with and without them.
+    """
+    peak = 10 ** (-bench.config.waveform.headroom_db / 20) * (1 - 2**-11)
+    drive = np.zeros((len(wiring_of(bench.config).tx_ports), plan.period), np.complex64)
+    drive[: len(pulses)] = pulses * (peak / np.abs(pulses).max())
+    drive[row, : len(plan.marker)] = peak * plan.marker
+    return drive

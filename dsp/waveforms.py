@@ -1,0 +1,84 @@
+"""Orthogonal waveform sets, the marker, and the range response that they give."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tbmimo.model.arrays import ComplexArray, RealArray
+
+
+def _shaped_sequence(samples: int, root: int, bandwidth: float) -> ComplexArray:
+    """A Zadoff-Chu sequence of unit rms whose power spectrum is a Hann window `bandwidth` wide.
+
+    Without the window, an echo between two gates would spill into the other waveforms as 1/lag.
+    """
+    bins = np.rint(np.fft.fftfreq(samples) * samples).astype(np.int64)
+    half_turns = root * bins * (bins + samples % 2) % (2 * samples) / samples
+    taper = np.cos(np.pi * bins / (samples * bandwidth)) * (np.abs(bins) < samples * bandwidth / 2)
+    sequence = np.fft.ifft(taper * np.exp(-1j * np.pi * half_turns))
+    return np.asarray(sequence / np.sqrt(np.mean(np.abs(sequence) ** 2)))
+
+
+def _shifts(sequence: ComplexArray, count: int) -> ComplexArray:
+    return np.stack([np.roll(sequence, index * (len(sequence) // count)) for index in range(count)])
+
+
+def _quietest_root(samples: int, count: int) -> int:
+    """The root that keeps a moving target's spurs away from the gate that holds the target.
+
+    Doppler within a pulse puts spurs at multiples m of the root, falling as 1/m. One that lands a whole
+    number of shifts away mixes the waveforms in that very gate, and so bends the beamspace signature.
+    """
+    roots = np.arange(1, samples // 2 + 1)
+    roots = roots[np.gcd(roots, samples) == 1]
+    orders, shift = np.arange(1, 33), samples // count
+    offset = np.abs((np.outer(roots, orders) + shift // 2) % shift - shift // 2)
+    return int(roots[np.argmin(np.sum(1 / (orders * (1 + offset**2)) ** 2, axis=1))])
+
+
+def zadoff_chu(count: int, samples: int, bandwidth: float) -> ComplexArray:
+    """Cyclic shifts of one sequence, (count, samples): orthogonal for delays of less than one shift."""
+    return _shifts(_shaped_sequence(samples, _quietest_root(samples, count), bandwidth), count)
+
+
+def lfm(count: int, samples: int, bandwidth: float) -> ComplexArray:
+    """Cyclic shifts of one rising chirp. Each peaks at its own time, so Doppler turns each differently."""
+    return _shifts(np.roll(_shaped_sequence(samples, 1, bandwidth), samples // 2), count)
+
+
+def tones(count: int, samples: int, bandwidth: float) -> ComplexArray:
+    """The paper's exp(j 2 pi k t / T), k = 1..count. A delay tau turns the kth by 2 pi k tau / T."""
+    return np.asarray(np.exp(2j * np.pi * np.outer(np.arange(1, count + 1), np.arange(samples)) / samples))
+
+
+WAVEFORMS = {"zadoff-chu": zadoff_chu, "lfm": lfm, "tones": tones}
+
+
+def marker(samples: int, bandwidth: float) -> ComplexArray:
+    """A short falling chirp with soft edges and a peak of 1, unlike any of the waveforms."""
+    time = np.arange(samples) - (samples - 1) / 2
+    edge = np.minimum(1, (samples / 2 - np.abs(time)) / (samples / 8))
+    return np.asarray(np.sin(np.pi / 2 * edge) ** 2 * np.exp(-1j * np.pi * bandwidth * time**2 / samples))
+
+
+def range_response(lag_samples: ArrayLike, bandwidth: float) -> RealArray:
+    """The matched filter's amplitude at a lag from an echo, for `zadoff_chu` and `lfm`."""
+    x = np.asarray(lag_samples, float) * bandwidth
+    return np.asarray(np.sinc(x) + (np.sinc(x - 1) + np.sinc(x + 1)) / 2)
+
+
+def range_envelope(lag_samples: ArrayLike, bandwidth: float) -> RealArray:
+    """A bound on the range response at this lag or any larger."""
+    x = np.maximum(np.asarray(lag_samples, float), 0) * bandwidth
+    far = np.maximum(x, 2.3)
+    sidelobes = 1 / (np.pi * far * (far**2 - 1))
+    return np.asarray(np.maximum(range_response(np.minimum(x, 2), 1.0), sidelobes))
+
+
+def worst_sidelobe_db(waveforms: ComplexArray, lags: int, bandwidth: float) -> float:
+    """The first waveform's highest correlation with any, within +-`lags` and outside its own main lobe."""
+    samples = waveforms.shape[1]
+    spectra = np.fft.fft(waveforms)
+    correlation = np.abs(np.fft.ifft(spectra[0] * spectra.conj())) / samples
+    lag = np.abs(np.fft.fftfreq(samples) * samples)
+    correlation[0, lag < 2 / bandwidth] = 0
+    return float(20 * np.log10(max(correlation[:, lag <= lags].max(), 1e-15)))
