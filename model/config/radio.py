@@ -2,6 +2,7 @@
 
 from typing import Literal, TypeAlias
 
+from tbmimo.model.config.emulator import EmulatorConfig
 from tbmimo.model.config.fields import Decibels, Hertz, Index, Seconds, Section
 
 BoardName: TypeAlias = Literal[
@@ -33,3 +34,6 @@ class RadioConfig(Section):
     timeout_s: Seconds = 5.0
     #: How often a dropped link is reopened before the capture fails.
     retries: Index = 3
+    #: For `phaser`: the libiio URI of its Raspberry Pi.
+    control_uri: str | None = None
+    emulator: EmulatorConfig = EmulatorConfig()

@@ -1,0 +1,67 @@
+"""The table of boards."""
+
+from typing import Any
+
+from tbmimo.hw.boards.ad9361 import Fmcomms2, Fmcomms5, Pluto
+from tbmimo.hw.boards.adrv9009 import Zu11eg
+from tbmimo.hw.boards.board import Board
+from tbmimo.hw.boards.limits import (
+    Limits,
+    buffer_violations,
+    ceiling_violations,
+    port_violations,
+    setting_violations,
+)
+from tbmimo.hw.boards.mxfe import Ad9081, QuadMxfe
+from tbmimo.hw.boards.phaser import Phaser, has_front_end
+from tbmimo.model.config.schema import BenchConfig
+from tbmimo.model.errors import HardwareError, InputError
+
+BOARDS: dict[str, type[Board]] = {
+    board.name: board for board in (Pluto, Fmcomms2, Fmcomms5, Zu11eg, Ad9081, QuadMxfe, Phaser)
+}
+
+
+def board_type(name: str) -> type[Board]:
+    if name not in BOARDS:
+        raise InputError(f"{name} is not a board. Set radio.board to one of {', '.join(BOARDS)}.")
+    return BOARDS[name]
+
+
+def board_limits(name: str) -> Limits:
+    """What the named board can do."""
+    return board_type(name).limits
+
+
+def violations(config: BenchConfig, period: int = 0, capture_samples: int = 0) -> list[str]:
+    """Every limit that the config breaks, each with its remedy. On `sim` only the power ceiling holds."""
+    found = list(ceiling_violations(config.radio))
+    if config.radio.board == "sim":
+        return found
+    board = board_type(config.radio.board)
+    return [
+        *found,
+        *setting_violations(config, board.limits),
+        *board.own_violations(config),
+        *port_violations(config, board.limits.tx_ports, board.limits.rx_ports),
+        *buffer_violations(board.name, board.limits, period, capture_samples),
+    ]
+
+
+def identify(context: Any, uri: str) -> type[Board]:
+    """The board that a libiio context belongs to."""
+    # A Phaser's Pluto is a Pluto, unless the front end is at the same address.
+    if Phaser.matches(context) and has_front_end(context):
+        return Phaser
+    for board in BOARDS.values():
+        if board.matches(context):
+            return board
+    if has_front_end(context):
+        raise HardwareError(
+            f"{uri} is a Phaser's Raspberry Pi. Give the address of its Pluto, and this one as radio.control_uri."
+        )
+    devices = ", ".join(device.name or device.id for device in context.devices) or "none"
+    raise HardwareError(
+        f"{uri} is none of {', '.join(BOARDS)}; its devices are {devices}. "
+        "Check the address, and that the board booted the image for its radio."
+    )

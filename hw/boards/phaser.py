@@ -1,0 +1,183 @@
+"""The CN0566 Phaser: a Pluto behind a switch, two mixers and two ADAR1000 beamformers.
+
+Software moves the transmit switch, so a CPI is joined from one capture for each transmit port.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tbmimo.hw.boards.ad9361 import Pluto
+from tbmimo.hw.boards.attributes import Attribute, Device, Setting, require
+from tbmimo.hw.boards.board import FREQUENCY_TOLERANCE_HZ
+from tbmimo.hw.boards.library import open_context
+from tbmimo.hw.boards.splice import align, scene_moved
+from tbmimo.hw.boards.stream import Refill
+from tbmimo.model.arrays import ComplexArray
+from tbmimo.model.capture import RadioInfo
+from tbmimo.model.config.schema import BenchConfig
+from tbmimo.model.errors import HardwareError
+from tbmimo.model.flags import Flag
+
+#: The Pluto's frequency. The oscillator lies this far above the carrier, so both mixers mirror the band.
+INTERMEDIATE_HZ = 2_200_000_000
+#: The Pluto's TX2 feeds the board.
+_TX_STREAM = 1
+#: For each patch, from the first to the eighth: its beamformer, which is also its Pluto input, and channel.
+_PATCHES = ((1, 2), (1, 3), (1, 0), (1, 1), (0, 2), (0, 3), (0, 0), (0, 1))
+#: Receive only, set over SPI and not from memory, at the bias currents that ADI uses on this board.
+_BEAMFORMER = {
+    **dict.fromkeys(("sequencer_enable", "beam_mem_enable", "bias_mem_enable", "lna_bias_out_enable"), 0),
+    **dict.fromkeys(("tr_source", "tr_spi", "tx_en"), 0),
+    **dict.fromkeys(("rx_en", "rx_lna_enable", "rx_vga_enable", "rx_vm_enable"), 1),
+    "bias_current_rx_lna": 8,
+    "bias_current_rx": 22,
+}
+
+
+def has_front_end(context: Any) -> bool:
+    """Whether a context is the Raspberry Pi that controls a Phaser."""
+    return all(context.find_device(name) is not None for name in ("adf4159", "one-bit-adc-dac"))
+
+
+class FrontEnd:
+    """The devices on the Phaser's Raspberry Pi."""
+
+    def __init__(self, context: Any) -> None:
+        self.synthesiser = Device(context, "adf4159")
+        # Older images give the beamformers no label.
+        names = [f"BEAM{n}" if context.find_device(f"BEAM{n}") else f"adar1000_{n}" for n in range(2)]
+        self.beamformers = [Device(context, name) for name in names]
+        gpio = Device(context, "one-bit-adc-dac")
+        outputs = [channel.id for channel in gpio.iio.channels if channel.output]
+        self._pins = {gpio.output(pin, "label").read(): gpio.output(pin, "raw") for pin in outputs}
+
+    def pin(self, label: str) -> Attribute:
+        if label not in self._pins:
+            raise HardwareError(f"The Phaser has no GPIO {label}. Install a current ADI image on its Pi.")
+        return self._pins[label]
+
+    def listen(self, patches: Sequence[int]) -> None:
+        """Switch these patches on, at full gain and no phase shift, and the others off."""
+        require(chip.own(name).at(value) for chip in self.beamformers for name, value in _BEAMFORMER.items())
+        for patch, (chip, channel) in enumerate(_PATCHES):
+            on = int(patch in patches)
+            # An `attenuation` of 1 bypasses the attenuator.
+            values = {"powerdown": 1 - on, "attenuation": on, "hardwaregain": 127 * on, "phase": 0}
+            device = self.beamformers[chip]
+            require(device.input(f"voltage{channel}", name).at(value) for name, value in values.items())
+        if not all(chip.own("rx_load_spi").write(1) for chip in self.beamformers):
+            raise HardwareError("The Phaser's beamformers did not latch their settings. Power-cycle it.")
+
+
+class Phaser(Pluto):
+    """Transmit ports 0 and 1 are OUT1 and OUT2. Receive ports 0 to 7 are the patches."""
+
+    name = "phaser"
+    limits = replace(
+        Pluto.limits,
+        rx_ports=len(_PATCHES),
+        # Aligning the captures costs up to a period of each.
+        max_tx_samples=Pluto.limits.max_rx_samples // 4,
+        max_rx_samples=Pluto.limits.max_rx_samples * 3 // 4,
+        carrier_hz=(10e9, 10.5e9),
+        rx_gain_db=(-3, 71),
+    )
+
+    @classmethod
+    def own_violations(cls, config: BenchConfig) -> Iterator[str]:
+        radio = config.radio
+        if radio.rx_ports is None or len({port // 4 for port in radio.rx_ports}) < len(radio.rx_ports):
+            yield (
+                "The phaser hears one of patches 0 to 3 and one of patches 4 to 7 at a time. "
+                "List at most one of each in radio.rx_ports, such as [3, 4]."
+            )
+        if radio.reference:
+            yield "The phaser has no connector for a reference. Remove radio.reference."
+
+    def __init__(self, context: Any, uri: str) -> None:
+        super().__init__(context, uri)
+        self._front = FrontEnd(context) if has_front_end(context) else None
+        self._drive: ComplexArray | None = None
+
+    @property
+    def front(self) -> FrontEnd:
+        assert self._front is not None, "configure the board first"
+        return self._front
+
+    def streams(self) -> tuple[Sequence[int], Sequence[int]]:
+        return (_TX_STREAM, _TX_STREAM), [chip for chip, _ in _PATCHES]
+
+    def configure(self, config: BenchConfig) -> RadioInfo:
+        # An emulator serves both halves at one address; the config's real Pi must then be left alone.
+        if self._front is None:
+            self.silence()
+            if config.radio.control_uri is None:
+                raise HardwareError(
+                    f"{self.uri} is only the Phaser's Pluto. Give its Raspberry Pi as radio.control_uri."
+                )
+            self._front = FrontEnd(open_context(config.radio.control_uri, config.radio.timeout_s))
+        info = super().configure(config)
+        self.front.listen(self.wiring.rx_ports)
+        return info
+
+    def quiet(self) -> list[Setting]:
+        # VCTRL_2 leads the oscillator to the transmit mixer. Without the Pi, a silent Pluto is enough.
+        return super().quiet() + ([self._front.pin("VCTRL_2").at(0)] if self._front else [])
+
+    def loud(self, ports: Sequence[int], gain_db: float) -> list[Setting]:
+        return [self.front.pin("VCTRL_2").at(1), *super().loud([_TX_STREAM], gain_db)]
+
+    def tuning(self, carrier_hz: int, rate_hz: int) -> list[Setting]:
+        synthesiser = self.front.synthesiser
+        # With the divider pins at 0, TX_SW alone moves the switch.
+        pins = {"VCTRL_1": 1, "DIV_MR": 0, "DIV_S0": 0, "DIV_S1": 0, "DIV_S2": 0, "TR": 0}
+        quarter_hz = (carrier_hz + INTERMEDIATE_HZ) // 4
+        return [
+            *super().tuning(INTERMEDIATE_HZ, rate_hz),
+            *(self.front.pin(label).at(level) for label, level in pins.items()),
+            synthesiser.output("altvoltage0", "ramp_mode").at("disabled"),
+            synthesiser.output("altvoltage0", "frequency").at(quarter_hz, FREQUENCY_TOLERANCE_HZ),
+            synthesiser.output("altvoltage0", "powerdown").at(0),
+        ]
+
+    def retune(self, carrier_hz: int, rate_hz: int) -> None:
+        super().retune(INTERMEDIATE_HZ, rate_hz)
+        require(self.tuning(carrier_hz, rate_hz))
+        # This write sends all registers to the synthesiser.
+        self.front.synthesiser.output("altvoltage0", "powerdown").write(0)
+
+    def transmit(self, drive: ComplexArray) -> None:
+        self._drive = drive.conj()
+        self._send_row(0)
+
+    def _send_row(self, row: int) -> None:
+        assert self._drive is not None
+        require([self.front.pin("TX_SW").at(1 - self.wiring.tx_ports[row])])
+        self.send(self._drive[row : row + 1], self.wiring.tx_ports[row : row + 1])
+
+    def capture(self, samples: int, refill: Refill) -> tuple[ComplexArray, set[Flag]]:
+        drive = self._drive
+        if drive is None or len(drive) == 1:
+            block, flags = super().capture(samples, refill)
+            return block.conj(), flags
+        blocks, flags = [], set()
+        # The first port is heard again at the end, to show whether the scene stood still meanwhile.
+        for step, row in enumerate((0, 1, 0)):
+            if step:
+                self._send_row(row)
+            block, found = super().capture(samples + drive.shape[1], refill)
+            blocks.append(block)
+            flags |= found
+        if max(np.abs(block.view(np.float32)).max() for block in blocks) >= 1 - 1 / self.adc_full_scale:
+            flags.add(Flag.CLIPPED)
+        first, second, again = align(blocks, drive[[0, 1, 0]], samples)
+        if scene_moved(first, again, drive[0]):
+            flags.add(Flag.UNALIGNED)
+        return (first + second).conj(), flags
+
+    def mute(self) -> list[str]:
+        self._drive = None
+        return super().mute()

@@ -1,0 +1,243 @@
+"""A board as a `Radio`: reconnecting when the link drops, and muted whatever happens."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from tbmimo.hw.boards import safety
+from tbmimo.hw.boards.board import Board, still_on
+from tbmimo.hw.boards.catalog import board_type, identify, violations
+from tbmimo.hw.boards.library import check_uri, link_fault, open_context, unreachable
+from tbmimo.hw.boards.limits import buffer_violations
+from tbmimo.model.arrays import ComplexArray
+from tbmimo.model.bench import Bench
+from tbmimo.model.capture import Capture
+from tbmimo.model.config.schema import BenchConfig
+from tbmimo.model.errors import HardwareError, InputError
+from tbmimo.model.flags import Flag
+from tbmimo.model.protocols import Radio
+from tbmimo.model.wiring import wiring_of
+
+T = TypeVar("T")
+
+#: The pause before each reconnect; the last is repeated.
+_PAUSES_S = (0.0, 1.0, 2.0, 4.0, 8.0)
+_POLL_S = 0.05
+
+
+def open_board(uri: str, bench: Bench) -> Radio:
+    """Open and configure the bench's board at a libiio URI. It stays silent until told to transmit."""
+    board_type(bench.config.radio.board)
+    check_uri(uri)
+    if broken := violations(bench.config):
+        raise InputError("\n".join(broken))
+    return BoardRadio(uri, bench.config)
+
+
+def mute_board(uri: str, timeout_s: float = 5.0) -> str:
+    """Mute whichever board is at the URI over a link of its own, and return the board's name."""
+    deadline = time.monotonic() + timeout_s
+    while True:
+        try:
+            context = open_context(uri, timeout_s)
+            board = identify(context, uri)(context, uri)
+            complaints = board.mute()
+        except OSError as error:
+            if time.monotonic() >= deadline:
+                raise still_on(uri, f"it cannot be reached ({link_fault(error)})") from error
+            time.sleep(_POLL_S * 4)
+        except HardwareError as error:
+            raise still_on(uri, str(error).rstrip(".")) from error
+        else:
+            if complaints:
+                raise still_on(uri, complaints[0])
+            return board.name
+
+
+class BoardRadio(Radio):
+    """One thread may transmit and capture while any other mutes or closes.
+
+    Only the holder of the lock talks to the board, and each of its requests times out. It lets go while it
+    waits for samples or for a retry, and gives up if it then finds that a mute came in between.
+    """
+
+    def __init__(self, uri: str, config: BenchConfig) -> None:
+        self._uri, self._config, self._kind = uri, config, board_type(config.radio.board)
+        self._lock = threading.Lock()
+        self._board: Board | None = None
+        #: What a reconnect must put back on the air.
+        self._drive: ComplexArray | None = None
+        self._filling: Any = None
+        self._mutes = 0
+        self._gap = self._closed = False
+        with self._exclusive():
+            safety.guard(self)
+            try:
+                self._connect()
+            except BaseException as error:
+                self._closed = True
+                self._drop()
+                safety.release(self)
+                if isinstance(error, OSError):
+                    raise unreachable(uri, error) from error
+                raise
+
+    def transmit(self, drive: ComplexArray) -> None:
+        drive, rows = np.array(drive, np.complex64, order="C"), len(wiring_of(self._config).tx_ports)
+        if drive.ndim != 2 or len(drive) != rows or not drive.size or drive.shape[1] % 32:
+            raise InputError(f"A drive needs {rows} rows and a multiple of 32 samples, not {drive.shape}.")
+        if not np.abs(drive.view(np.float32)).max() <= 1 + 1e-6:
+            raise InputError("The drive holds NaN or passes full scale. Keep I and Q within +-1.")
+        self._check_size(drive.shape[1], 0)
+
+        def start(board: Board) -> None:
+            board.transmit(drive)
+            self._drive = drive
+
+        with self._exclusive():
+            self._persist(start)
+
+    def capture(self, samples: int) -> Capture:
+        if samples < 1:
+            raise InputError(f"A capture needs at least one sample, not {samples}.")
+        self._check_size(0, samples)
+
+        def take(board: Board) -> Capture:
+            time_s = time.time()
+            # The DMA moves whole words of up to 32 bytes.
+            block, flags = board.capture(samples + -samples % 8, self._refill)
+            if self._gap:
+                flags.add(Flag.GAP)
+            self._gap = False
+            return Capture(np.ascontiguousarray(block[:, :samples]), time_s, tuple(sorted(flags)))
+
+        with self._exclusive():
+            return self._persist(take)
+
+    def mute(self) -> None:
+        with self._exclusive():
+            if not self._closed:
+                self._mute()
+
+    def close(self) -> None:
+        with self._exclusive():
+            if self._closed:
+                return
+            self._closed = True
+            try:
+                self._mute()
+            finally:
+                self._drop()
+                safety.release(self)
+
+    def _check_size(self, period: int, samples: int) -> None:
+        if broken := list(buffer_violations(self._kind.name, self._kind.limits, period, samples)):
+            raise InputError(broken[0])
+
+    @contextmanager
+    def _exclusive(self) -> Iterator[None]:
+        with safety.holding_signals(), self._lock:
+            yield
+
+    @contextmanager
+    def _waiting(self) -> Iterator[None]:
+        """Let a mute or a signal in, and stop if a mute came."""
+        mutes = self._mutes
+        self._lock.release()
+        try:
+            with safety.holding_signals(False):
+                yield
+        except OSError:
+            # A mute cancels the buffer, which libiio reports as an error.
+            if mutes == self._mutes:
+                raise
+        finally:
+            self._lock.acquire()
+        if mutes != self._mutes:
+            raise _Interrupted(f"The radio at {self._uri} was muted during a capture or a reconnect.")
+
+    def _refill(self, buffer: Any) -> None:
+        self._filling = buffer
+        try:
+            with self._waiting():
+                buffer.refill()
+        finally:
+            self._filling = None
+
+    def _connect(self) -> Board:
+        context = open_context(self._uri, self._config.radio.timeout_s)
+        if not self._kind.matches(context):
+            found = identify(context, self._uri).name
+            raise HardwareError(
+                f"The config is for {self._kind.name}, but {self._uri} is {found}. "
+                f"Check the address, or start from `tbmimo init {found}`."
+            )
+        board = self._board = self._kind(context, self._uri)
+        self.info = board.configure(self._config)
+        if self._drive is not None:
+            board.transmit(self._drive)
+        return board
+
+    def _drop(self) -> None:
+        """After an error, a late reply could pass for the next one, so a link is never used again."""
+        if self._board:
+            self._board.abandon()
+        self._board, self._gap = None, True
+
+    def _persist(self, action: Callable[[Board], T]) -> T:
+        """Act on the board, reopening the link if it fails. Any other failure leaves the radio muted."""
+        if self._closed:
+            raise HardwareError(f"The radio at {self._uri} is closed. Open it again.")
+        try:
+            return self._retry(action)
+        except _Interrupted:
+            raise
+        except BaseException as error:
+            if not self._closed:
+                try:
+                    self._mute()
+                except HardwareError as failure:
+                    raise HardwareError(f"{error}\n{failure}".strip()) from error
+            raise
+
+    def _retry(self, action: Callable[[Board], T]) -> T:
+        retries = self._config.radio.retries
+        for attempt in range(retries + 1):
+            try:
+                return action(self._board or self._connect())
+            except OSError as error:
+                reason = link_fault(error)
+            self._drop()
+            if attempt < retries:
+                self._pause(_PAUSES_S[min(attempt, len(_PAUSES_S) - 1)])
+        raise HardwareError(
+            f"Lost the board at {self._uri}, and {retries} retries did not bring it back: {reason}. "
+            "Check the cable and the power, or raise radio.timeout_s or radio.retries."
+        )
+
+    def _pause(self, seconds: float) -> None:
+        for _ in range(round(seconds / _POLL_S) + 1):
+            with self._waiting():
+                time.sleep(_POLL_S)
+
+    def _mute(self) -> None:
+        self._drive = None
+        self._mutes += 1
+        if self._filling is not None:
+            self._filling.cancel()
+        if self._board:
+            try:
+                return self._board.silence()
+            except OSError:
+                pass
+            self._drop()
+        mute_board(self._uri, self._config.radio.timeout_s)
+        return None
+
+
+class _Interrupted(HardwareError):
+    """Another thread or a signal muted the radio, and has reported how that went."""

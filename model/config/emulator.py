@@ -1,0 +1,42 @@
+"""The `radio.emulator` section: how `tbmimo emulate` plays the board. Drivers never read it."""
+
+from typing import Annotated, Literal, TypeAlias
+
+from pydantic import Field
+
+from tbmimo.model.config.fields import Index, Number, Section
+
+FaultKind: TypeAlias = Literal["drop_link", "hang", "reboot", "short_read", "overflow", "stuck_transmitter"]
+
+
+class Fault(Section):
+    """Something that goes wrong once, during a read of the receive buffer."""
+
+    kind: FaultKind
+    #: How many reads go well first.
+    after_reads: Index = 0
+    #: For drop_link, hang and reboot: how long the board then stays away.
+    lasts_s: Annotated[Number, Field(ge=0)] = 0.0
+
+
+class EmulatorConfig(Section):
+    """Habits of real boards, each of which can be switched off."""
+
+    #: Gain control and tracking loops run from boot until a driver stops them.
+    agc: bool = True
+    tracking: bool = True
+    #: A retune or a reboot gives the oscillators new phases.
+    random_phase: bool = True
+    #: Chips are out of step until they are synchronised.
+    needs_sync: bool = True
+    #: The kernel fills its queue of blocks ahead of the reads.
+    stale_queue: bool = True
+    #: A 12-bit DAC ignores the low four bits of each sample.
+    bit_alignment: bool = True
+    buffer_limits: bool = True
+    overflow_register: bool = True
+    #: The overflow bit is also set whenever no block is being filled, as on some FPGA designs.
+    overflow_when_idle: bool = False
+    #: Without a transmit buffer, the DAC plays its tone generator.
+    dds_fallback: bool = True
+    faults: tuple[Fault, ...] = ()
