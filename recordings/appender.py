@@ -1,0 +1,101 @@
+"""The write order that survives a crash, and the care that HDF5 needs around a failing disk."""
+
+import contextlib
+import errno
+import os
+import shutil
+import tempfile
+from pathlib import Path
+from typing import BinaryIO
+
+import h5py
+import numpy as np
+
+from tbmimo.recordings.hdf5 import HDF5_ERRORS, row_spaces
+from tbmimo.recordings.layout import ROW_AXES, Row
+
+#: Room for the chunks of small rows and for the index blocks that one more CPI may need.
+_SPARE_BYTES = 2**16
+
+
+class Rows:
+    """The growing datasets of an open recording, and the counter that vouches for them."""
+
+    def __init__(self, file: h5py.File) -> None:
+        self._file = file
+        self._datasets = {name: file[name] for name in ROW_AXES if name in file}
+        self._committed = file["committed"]
+
+    def commit(self, row: Row, index: int) -> None:
+        """Write the row, flush it, and only then count it."""
+        for name, value in row.items():
+            dataset = self._datasets[name]
+            dataset.id.set_extent((index + 1, *value.shape))
+            dataset.id.write(*row_spaces(dataset, index, value.shape), value)
+        self._file.flush()
+        self._committed.id.write(h5py.h5s.ALL, h5py.h5s.ALL, np.array(index + 1))
+        self._file.flush()
+
+    def finish(self, count: int) -> None:
+        """Drop any row that an interrupt left half written, and mark the end."""
+        self._committed[()] = count
+        for dataset in self._datasets.values():
+            dataset.resize(count, axis=0)
+        self._file.flush()
+        self._file["finished"][()] = 1
+        self._file.flush()
+
+
+class Appender:
+    """A recording on disk, in HDF5's single-writer mode, which keeps it consistent at every instant.
+
+    After a failed write the library crashes the process when it next closes the file, at exit if not
+    before. So space is claimed ahead of each write, and after any other failure `abandon` must be called.
+    """
+
+    def __init__(self, path: Path) -> None:
+        access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+        access.set_libver_bounds(h5py.h5f.LIBVER_V110, h5py.h5f.LIBVER_V110)
+        access.set_cache(0, 0, 0, 0.0)  # With no chunk cache, no data waits for the close.
+        access.set_file_locking(False, True)  # A viewer that has the file open must not stop a capture.
+        # Opened in one step: a file killed between an ordinary open and the switch refuses all readers.
+        mode = h5py.h5f.ACC_RDWR | h5py.h5f.ACC_SWMR_WRITE
+        self._file = h5py.File(h5py.h5f.open(os.fsencode(path), mode, access))
+        self._descriptor: int = self._file.id.get_vfd_handle()
+        self._path = path.resolve()
+        self.rows = Rows(self._file)
+
+    def claim(self, size_bytes: int) -> None:
+        """Make sure of room for this much more. An `OSError` from here has done no harm."""
+        size_bytes += _SPARE_BYTES
+        if hasattr(os, "posix_fallocate"):
+            try:
+                os.posix_fallocate(self._descriptor, self._file.id.get_filesize(), size_bytes)
+                return
+            except OSError as error:
+                if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
+                    raise
+        if shutil.disk_usage(self._path.parent).free < size_bytes:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    def close(self, count: int) -> None:
+        """End the recording after `count` CPIs, and give back the room that was claimed and not used."""
+        self.rows.finish(count)
+        os.ftruncate(self._descriptor, self._file.id.get_filesize())
+        os.fsync(self._descriptor)
+        self._file.close()
+
+    def abandon(self) -> None:
+        """Leave the file as a crash would, and let the library close a scratch file in its place."""
+        if self._file:
+            with contextlib.suppress(OSError), _scratch() as scratch:
+                os.dup2(scratch.fileno(), self._descriptor)
+            with contextlib.suppress(*HDF5_ERRORS):
+                self._file.close()
+
+
+def _scratch() -> BinaryIO:
+    """In memory where the system allows, since the temporary folder may be on the disk that failed."""
+    if hasattr(os, "memfd_create"):
+        return os.fdopen(os.memfd_create("tbmimo"), "rb+")
+    return tempfile.TemporaryFile()
