@@ -1,50 +1,153 @@
-"""The paper's estimator: a tensor decomposition that uses the Vandermonde structure of G."""
+"""The paper's estimator, for any identical subarrays. docs/method.md describes it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
-from tbmimo.dsp.steering import spatial_factors
+from tbmimo.dsp.doa.subspace.collisions import unmixed_by_beams
+from tbmimo.dsp.doa.subspace.decompose import Decomposition, blocks_of, usable_shifts
+from tbmimo.dsp.doa.subspace.lattice import span
+from tbmimo.dsp.doa.subspace.lobes import Locator, locator, most_noise
+from tbmimo.dsp.doa.subspace.manifold import Parts
+from tbmimo.dsp.doa.subspace.matrices import leading
+from tbmimo.dsp.doa.subspace.polish import polish
+from tbmimo.dsp.doa.subspace.prepare import is_staggered, prepare
+from tbmimo.dsp.doa.subspace.report import (
+    MISMATCH,
+    Findings,
+    at_limit,
+    flags_of,
+    report,
+    require_room,
+    require_sight,
+)
+from tbmimo.dsp.doa.subspace.reshapes import Reshape, most_identified, origins_of, plain, smoothed
+from tbmimo.dsp.doa.subspace.shifts import common_eigenvectors, shift_matrices
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError
-from tbmimo.model.geometry import unit_vectors
-from tbmimo.model.result import Factors, Request, Result, Target
+from tbmimo.model.flags import Flag
+from tbmimo.model.result import Request, Result
+
+#: With fewer samples of the noise than this, neither an SNR nor a standard error is given.
+FEWEST_NOISE_SAMPLES = 8
 
 
 def vandermonde(tensor: ComplexArray, bench: Bench, request: Request, /) -> Result:
-    """Algorithm 1 on the T reshape."""
-    s, k, n, q = tensor.shape
-    x = bench.geometry.origins[:, 0] * bench.geometry.steering_sign
-    order = np.argsort(x)
-    steps = np.diff(x[order])
-    if not bench.geometry.is_linear or s < 2 or np.ptp(steps) > 1e-6:
-        raise InputError("vandermonde needs two or more evenly spaced origins on a line.")
-    rows = tensor.reshape(s * k, n * q).astype(complex)
-    power, vectors = np.linalg.eigh(rows @ rows.conj().T)
-    count = request.targets
-    if count is None:
-        count = min(int(np.sum(power > max(3 * np.median(power), 1e-9 * power[-1]))), (s - 1) * k)
-    if count > min((s - 1) * k, n * q):
-        raise InputError(f"vandermonde identifies at most {min((s - 1) * k, n * q)} targets here.")
+    """Angles from the phase turns between subarrays, with X and the sector to remove the grating lobes."""
+    return _estimate("vandermonde", "GX", tensor, bench, request)
+
+
+def vandermonde_sub(tensor: ComplexArray, bench: Bench, request: Request, /) -> Result:
+    """The same decomposition, with angles from X alone: the aperture of one subarray."""
+    return _estimate("vandermonde-sub", "X", tensor, bench, request)
+
+
+def _estimate(method: str, parts: Parts, tensor: ComplexArray, bench: Bench, request: Request) -> Result:
+    if bench.shape[0] < 2:
+        raise InputError(f"{method} needs two or more subarrays. Add array.origins, or use --method ml.")
+    require_sight(method, bench, parts)
+    tensor, counted = prepare(tensor, bench, request)
+    count = _within_limit(method, counted, bench, tensor.shape[3], request)
     if not count:
-        return Result("vandermonde", ())
-    basis = vectors[:, -count:].reshape(s, k, count)
-    low, high = basis[order[:-1]].reshape(-1, count), basis[order[1:]].reshape(-1, count)
-    generators, mixing = np.linalg.eig(np.linalg.lstsq(low, high)[0])
-    columns = basis @ mixing
-    rest = np.linalg.solve(mixing, basis.reshape(-1, count).conj().T @ rows).reshape(count, n, q)
-    left, size, right = np.linalg.svd(rest, full_matrices=False)
-    slow = size[:, :1] * right[:, 0]
-    dopplers = np.angle(np.sum(slow[:, 1:] * slow[:, :-1].conj(), axis=1)) / (2 * np.pi)
-    targets, subarrays, beams = [], [], []
-    for index, generator in enumerate(generators):
-        lobes = (np.angle(generator) / (2 * np.pi) + np.arange(-steps[0] - 2, steps[0] + 2).round()) / steps[0]
-        thetas = np.degrees(np.arcsin(np.clip(lobes, -1, 1)))
-        subarray, beam, _ = spatial_factors(bench, unit_vectors(thetas))
-        chi = subarray.conj().T @ columns[..., index] / s
-        fit = np.abs(np.sum(chi * beam.conj().T, axis=1)) / np.linalg.norm(beam, axis=0)
-        best = np.argmax(fit * (1 + bench.sector.contains(unit_vectors(thetas))))
-        targets.append(Target(float(thetas[best]), doppler=float(dopplers[index]) if q > 1 else None))
-        subarrays.append(subarray[:, best])
-        beams.append(chi[best])
-    factors = Factors(np.transpose(subarrays), np.transpose(beams), left[..., 0].T, slow.T)
-    return Result("vandermonde", tuple(targets), "Algorithm 1, T", factors=factors)
+        return Result(method, (), _algorithm(bench))
+    tried: list[tuple[Reshape, Findings]] = []
+    for reshape in _reshapes(bench, count, tensor.shape[3], request):
+        if tried and (reshape.window is not None or reshape.name == "S") and not _best(tried)[1].poor:
+            break
+        tried.append((reshape, _find(reshape, tensor, count, locator(bench, parts))))
+        # Near its limit T is ill-conditioned, and F may do better.
+        if not tried[-1][1].poor and 2 * count < reshape.row_limit:
+            break
+    reshape, found = _best(tried)
+    if not found.incomplete and any(other.incomplete and way.window is None for way, other in tried):
+        found = replace(found, incomplete=True)
+    result = report(method, f"{_algorithm(bench)}, {reshape}", bench, found)
+    if reshape.name == "F" and any(Flag.WEAK in flags for flags in found.flags):
+        model = f"{result.model}, limited by a Doppler rank below {count}"
+        return replace(result, model=model, flags=(*result.flags, Flag.TARGET_LIMIT))
+    return at_limit(result, counted)
+
+
+def _within_limit(method: str, count: int, bench: Bench, pulses: int, request: Request) -> int:
+    """A count that the data gave is cut to the limit; one that the user gave is refused beyond it."""
+    first = plain(bench, request.reshape or "T").most_targets(pulses)
+    if count <= first:
+        return count
+    most = first if request.reshape else most_identified(bench, pulses)
+    if request.targets is not None:
+        t, f = (plain(bench, name).most_targets(pulses) for name in ("T", "F"))
+        limit = f"the limit is min((S-1)K, NQ) = {t} for reshape T and min((S-1)KN, Q) = {f} for F"
+        require_room(method, count, most, f"{limit}, counting equally shifted pairs of subarrays as S-1")
+    return min(count, most)
+
+
+def _reshapes(bench: Bench, count: int, pulses: int, request: Request) -> Iterator[Reshape]:
+    """Those that identify so many targets, in the order to try them. T needs no distinct Dopplers."""
+    if request.reshape:
+        yield plain(bench, request.reshape)
+        return
+    for make, name in ((plain, "T"), (plain, "F"), (smoothed, "T"), (plain, "S"), (smoothed, "F")):
+        reshape = make(bench, name)
+        if reshape is not None and count <= reshape.most_targets(pulses):
+            yield reshape
+
+
+def _best(tried: list[tuple[Reshape, Findings]]) -> tuple[Reshape, Findings]:
+    """The attempt with fewest poor targets and, among those, the smallest errors or else the first."""
+
+    def rank(attempt: tuple[Reshape, Findings]) -> tuple[int, float]:
+        found = attempt[1]
+        return found.poor, np.inf if found.errors is None or found.poor else float(found.errors.max())
+
+    return tried[0] if len(tried) == 1 else min(tried, key=rank)
+
+
+def _find(reshape: Reshape, tensor: ComplexArray, count: int, finder: Locator) -> Findings:
+    matrix = reshape.unfold(tensor)
+    subspace = leading(matrix, count)
+    shifts = shift_matrices(blocks_of(reshape, subspace), usable_shifts(reshape, count))
+    split = Decomposition(reshape, matrix, subspace, common_eigenvectors(*shifts))
+    found, misfit, mixed = _read(split, finder)
+    if mixed and count > 1 and reshape.name != "S" and reshape.bench.shape[1] > 1:
+        other = unmixed_by_beams(split, found.directions)
+        if other is not None and (second := _read(other, finder))[1] < misfit / 2:
+            return second[0]
+    return found
+
+
+def _read(split: Decomposition, finder: Locator) -> tuple[Findings, float, bool]:
+    """A decomposition's targets, their summed misfit, and whether a column looks like a mixture of several."""
+    factors, impure = split.factors()
+    variances, weak = split.variances, split.weak().tolist()
+    directions, bearings = finder.locate({"G": factors[0], "X": factors[1]}, variances)
+    surplus = (impure - most_noise(split.columns[0].size) * variances).tolist()
+    flags = [flags_of(b, extra > MISMATCH, w) for b, extra, w in zip(bearings, surplus, weak, strict=True)]
+    measured = split.subspace.noise_samples >= FEWEST_NOISE_SAMPLES
+    errors = None
+    if finder.fine == "G" and split.reshape.window is None:
+        directions, errors = polish(finder, split.columns, variances, directions)
+        pulses = factors[3].shape[1]
+        if is_staggered(finder.bench) and pulses > 1:
+            # The Doppler's own error comes in with the slot timing.
+            errors *= pulses / np.sqrt(pulses**2 - 1)
+    noise = split.noise if measured else None
+    found = Findings(directions, flags, factors, noise, errors if measured else None, split.leaves_echoes())
+    mixed = not any(weak) and max(*surplus, *(bearing.excess for bearing in bearings)) > 1e-10
+    return found, sum(bearing.misfit for bearing in bearings) + float(impure.sum()), mixed
+
+
+@lru_cache(maxsize=16)
+def _algorithm(bench: Bench) -> str:
+    """The paper's name for what the origins' structure calls for."""
+    origins = origins_of(bench)
+    levels = origins.levels
+    if len(levels) == 1:
+        return "Algorithm 1 (uniform line)"
+    if len(levels) == 2 == span(origins.positions):
+        return "Algorithm 2 (uniform plane)"
+    if levels:
+        return f"Algorithm 3 ({len(levels)}-level multiscale)"
+    return "Algorithm 3 (non-uniform)"

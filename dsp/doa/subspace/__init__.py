@@ -1,0 +1,1 @@
+"""What the algebraic estimator and the baselines are built from. Arrays hold one target in each row."""

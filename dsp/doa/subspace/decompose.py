@@ -1,0 +1,111 @@
+"""The paper's decomposition: a truncated SVD, then the eigenvectors of the shifts between subarrays."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tbmimo.dsp.doa.subspace.counting import SMOOTHING_LIFT, noise_edge, significant
+from tbmimo.dsp.doa.subspace.lattice import Shift
+from tbmimo.dsp.doa.subspace.matrices import TINY, Subspace, adjoint, rank_one, unit_rows
+from tbmimo.dsp.doa.subspace.reshapes import ROW_AXES, Reshape
+from tbmimo.dsp.doa.subspace.shifts import inverse
+from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
+
+#: An eigenvalue less than this far above the largest that noise gives has an eigenvector that is mostly noise.
+THRESHOLD = 1.15
+#: A further component with less than this share of the weakest target's power does not disturb the targets.
+NEGLIGIBLE = 0.03
+
+
+def usable_shifts(reshape: Reshape, count: int) -> list[Shift]:
+    """The shifts with enough rows for so many targets."""
+    pairs = zip(reshape.lattice.shifts, reshape.shift_limits, strict=True)
+    return [shift for shift, limit in pairs if limit >= count]
+
+
+def blocks_of(reshape: Reshape, subspace: Subspace) -> ComplexArray:
+    """The basis as (origin, inner, L)."""
+    return subspace.basis.reshape(len(reshape.lattice.positions), -1, subspace.basis.shape[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Decomposition:
+    """An unfolding split into one component for each target, by the paper's matrix E."""
+
+    reshape: Reshape
+    matrix: ComplexArray
+    subspace: Subspace
+    mixing: ComplexArray  # E, with unit columns
+
+    @cached_property
+    def columns(self) -> ComplexArray:
+        """Each target's column of U E, as (L, origin, inner)."""
+        count = len(self.mixing)
+        return (self.subspace.basis @ self.mixing).T.reshape(count, len(self.reshape.lattice.positions), -1)
+
+    @cached_property
+    def unmixing(self) -> ComplexArray:
+        return inverse(self.mixing)
+
+    @cached_property
+    def noise(self) -> float:
+        """The power of one entry's noise."""
+        return self.subspace.noise
+
+    @cached_property
+    def variances(self) -> RealArray:
+        """The noise in one entry of each of `columns`, to first order."""
+        power = self.subspace.power[: len(self.mixing)] + TINY
+        signal = np.maximum(1 - self.noise * (self.subspace.shape[1] - len(power)) / power, 0.05)
+        return np.asarray((self.noise / (power * signal**2)) @ np.abs(self.mixing) ** 2)
+
+    def weak(self) -> BoolArray:
+        """Which components noise alone could have made: at least one for each eigenvalue down in the noise."""
+        count = len(self.mixing)
+        rows, columns = self.subspace.shape
+        lift = THRESHOLD if self.reshape.window is None else SMOOTHING_LIFT
+        floor = lift * self.noise * noise_edge(rows - count + 1, columns - count + 1)
+        power = self.subspace.power[:count]
+        if power[-1] > floor:
+            return np.zeros(count, bool)
+        # The inverse of the energy that is a component's alone.
+        frailty = (1 / (power + floor * 1e-9)) @ np.abs(self.mixing) ** 2
+        frailty *= np.vecdot(self.unmixing, self.unmixing).real
+        return np.asarray(frailty >= min(1 / floor, np.sort(frailty)[-np.count_nonzero(power <= floor)]))
+
+    def leaves_echoes(self) -> bool:
+        """Whether the data hold a further component that matters."""
+        count, power = len(self.mixing), self.subspace.power
+        if count >= len(power) or power[count] < NEGLIGIBLE * power[count - 1]:
+            return False
+        lift = THRESHOLD if self.reshape.window is None else SMOOTHING_LIFT
+        return significant(power, self.subspace.shape, 1e-3, lift) > count
+
+    def factors(self) -> tuple[list[ComplexArray], RealArray]:
+        """Rows of G, X, B and C, all unit but the last, and the share of each column that is not rank one."""
+        count, sizes, window = len(self.mixing), self.reshape.bench.shape, self.reshape.window
+        split = ROW_AXES[self.reshape.name]
+        rest = (self.unmixing @ adjoint(self.subspace.basis)) @ self.matrix
+        subarray, inner = rank_one(self.columns)
+        if window is not None:
+            across, rest = rank_one(rest.reshape(count, window.shape[1], -1))
+            whole = np.zeros((count, sizes[0]), complex)
+            np.add.at(whole, (slice(None), window), subarray[:, :, None] * across[:, None])
+            whole /= np.bincount(window.ravel())
+            subarray, rest = unit_rows(whole), rest * np.linalg.norm(whole, axis=1, keepdims=True)
+        *front, scale = _split(inner, sizes[1:split])
+        found = [subarray, *front, *_split(rest * scale, sizes[split:])]
+        return found, 1 - np.abs(scale[:, 0]) ** 2
+
+
+def _split(rows: ComplexArray, sizes: tuple[int, ...]) -> list[ComplexArray]:
+    """Unit rows of these sizes, and one last set, whose Kronecker products best match the rows."""
+    if not sizes:
+        return [rows]
+    if math.prod(sizes) == sizes[0] == rows.shape[1]:
+        length = np.sqrt(np.vecdot(rows, rows).real + TINY)[:, None]
+        return [rows / length, *_split(length.astype(complex), sizes[1:])]
+    left, right = rank_one(rows.reshape(len(rows), sizes[0], -1))
+    return [left, *_split(right, sizes[1:])]

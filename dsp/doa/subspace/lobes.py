@@ -1,0 +1,142 @@
+"""From a target's columns of G and X to its direction, with the grating lobes removed."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from tbmimo.dsp.doa.subspace.manifold import Parts, dimensions, middle, sees_every_angle, settle, signatures
+from tbmimo.dsp.doa.subspace.reshapes import origins_of
+from tbmimo.dsp.doa.subspace.scan import Scan, descend, scan_of
+from tbmimo.dsp.doa.subspace.tones import Ramp
+from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
+from tbmimo.model.bench import Bench
+
+#: The log-likelihood by which a lobe must beat another. A wrong one does so less than once in a thousand.
+DECISIVE = 5.0
+#: The most by which a grid point's misfit exceeds that of the minimum beside it, for one angle and for two.
+GRID_LOSS = {1: 0.05, 2: 0.35}
+
+
+class Bearing(NamedTuple):
+    """How well one target's chosen lobe stands."""
+
+    #: The shares of its columns of G and X that the direction leaves unexplained, summed.
+    misfit: float
+    #: The part of that which noise does not account for.
+    excess: float
+    ambiguous: bool
+    outside: bool
+
+
+def most_noise(samples: float) -> float:
+    """What the power of so many samples of unit noise rarely exceeds."""
+    return samples + 3 * math.sqrt(samples) + 2
+
+
+@dataclass(frozen=True, eq=False)
+class Locator:
+    """Matches columns of the factors in `parts` to directions, whatever their complex scale."""
+
+    bench: Bench
+    parts: Parts
+
+    @cached_property
+    def fine(self) -> Parts:
+        """The factors that set the angle within a lobe: G alone where it can, for it needs no model of X."""
+        return "G" if "G" in self.parts and sees_every_angle(self.bench, "G") else self.parts
+
+    @cached_property
+    def ramp(self) -> Ramp:
+        return Ramp(origins_of(self.bench).positions)
+
+    @cached_property
+    def scan(self) -> Scan:
+        return scan_of(self.bench, self.parts, True)
+
+    @cached_property
+    def _tables(self) -> dict[str, ComplexArray]:
+        """Each factor's conjugate signatures on the grid, in single precision: they only find the lobes."""
+        chunks = np.array_split(self.scan.directions, len(self.scan.directions) // 2**14 + 1)
+        return {
+            part: np.hstack([signatures(self.bench, part, at).conj().T.astype(np.complex64) for at in chunks])
+            for part in _singly(self.parts)
+        }
+
+    def locate(
+        self, columns: dict[str, ComplexArray], variances: RealArray
+    ) -> tuple[RealArray, list[Bearing]]:
+        """Directions (L, 3) for unit rows of each factor, whose entries hold noise of these variances (L,)."""
+        owners, directions = self._lobes(columns, variances)
+        misfits = self._misfit(self.parts, columns, directions, owners).tolist()
+        # A target on the sector's edge is inside, though noise moves it.
+        margin = self.scan.step * min(1.0, 50 * math.sqrt(variances.max()))
+        inside = self.bench.sector.contains(directions, math.degrees(margin) + 1e-3).tolist()
+        central = (directions @ middle(self.bench)).tolist()
+        lobes: list[list[_Lobe]] = [[] for _ in variances]
+        for owner, *facts in zip(owners.tolist(), misfits, inside, central, directions.tolist(), strict=True):
+            lobes[owner].append(_Lobe(*facts))
+        allowed = most_noise(sum(columns[part].shape[1] - 1 for part in self.parts))
+        chosen = [self._choose(own, v, allowed * v) for own, v in zip(lobes, variances.tolist(), strict=True)]
+        return np.array([direction for direction, _ in chosen]), [bearing for _, bearing in chosen]
+
+    def _lobes(self, columns: dict[str, ComplexArray], variances: RealArray) -> tuple[IntArray, RealArray]:
+        """Every direction that could be a target's, and whose it would be."""
+        costs = np.float32(len(self.parts)) - np.asarray(
+            sum(
+                np.abs(columns[part].astype(np.complex64) @ table) ** 2
+                for part, table in self._tables.items()
+            )
+        )
+        slack = np.minimum(2 * DECISIVE * variances, 0.5) + GRID_LOSS[dimensions(self.bench)]
+        best = costs.min(axis=1)
+        owners, points = self.scan.minima(costs, costs <= (best + np.minimum(2 * best, 0.3) + slack)[:, None])
+        starts = self.scan.directions[points]
+        if self.fine == "G" and self.bench.geometry.is_flat:
+            return owners, settle(self.bench, self.ramp.sharpen(columns["G"][owners], starts))
+
+        def cost(directions: RealArray, start: IntArray) -> RealArray:
+            return self._misfit(self.fine, columns, directions, owners[start])
+
+        return owners, descend(self.bench, cost, starts, self.scan.step)[0]
+
+    def _misfit(
+        self, parts: Parts, columns: dict[str, ComplexArray], directions: RealArray, owners: IntArray
+    ) -> RealArray:
+        misfit = np.full(len(owners), float(len(parts)))
+        for part in _singly(parts):
+            misfit -= np.abs(np.vecdot(signatures(self.bench, part, directions), columns[part][owners])) ** 2
+        return misfit
+
+    def _choose(self, lobes: list["_Lobe"], variance: float, noise: float) -> tuple[list[float], Bearing]:
+        """The best lobe in the sector, unless one outside is decisively better."""
+        least = min(lobe.misfit for lobe in lobes)
+        # Where even the best lobe misfits, the model is off, and may be as far off in a rival's favour.
+        doubt = DECISIVE * variance + 2 * max(least - noise, 0.0) + 1e-9
+        pool = [lobe for lobe in lobes if lobe.inside and lobe.misfit <= least + 2 * doubt] or lobes
+        best = min(pool, key=lambda lobe: lobe.misfit - 1e-9 * lobe.central)
+        ambiguous = any(
+            lobe.misfit <= best.misfit + doubt and math.dist(lobe.direction, best.direction) > self.scan.step
+            for lobe in pool
+        )
+        return best.direction, Bearing(best.misfit, max(best.misfit - noise, 0.0), ambiguous, not best.inside)
+
+
+class _Lobe(NamedTuple):
+    misfit: float
+    inside: bool
+    #: Larger toward the middle of the sector; it only breaks ties.
+    central: float
+    direction: list[float]
+
+
+def _singly(parts: Parts) -> tuple[Parts, ...]:
+    return ("G", "X") if parts == "GX" else (parts,)
+
+
+@lru_cache(maxsize=4)
+def locator(bench: Bench, parts: Parts) -> Locator:
+    """The bench's locator, whose tables are built once."""
+    return Locator(bench, parts)

@@ -1,0 +1,96 @@
+"""What every estimator does first: remove the nuisance, undo the slot timing, and count the targets."""
+
+import numpy as np
+
+from tbmimo.dsp.doa.subspace.counting import SMOOTHING_LIFT, rank_in_noise
+from tbmimo.dsp.doa.subspace.matrices import TINY, adjoint, gram, leading
+from tbmimo.dsp.doa.subspace.reshapes import plain, smoothed
+from tbmimo.dsp.doa.subspace.shifts import inverse
+from tbmimo.model.arrays import ComplexArray
+from tbmimo.model.bench import Bench
+from tbmimo.model.result import Request
+
+
+def prepare(tensor: ComplexArray, bench: Bench, request: Request) -> tuple[ComplexArray, int]:
+    """The tensor as the paper's model has it, and the number of targets to look for."""
+    if request.nuisance is not None:
+        tensor = without_nuisance(tensor, request.nuisance)
+    count = request.targets
+    if is_staggered(bench) and tensor.shape[3] > 1 and count != 0:
+        # Each target is one component before this step too, so that counting can come first.
+        tones = count or _plain_rank(tensor, bench, request.false_alarm)
+        tensor = as_simultaneous(tensor, bench, tones) if tones else tensor
+    return tensor, count_targets(tensor, bench, request.false_alarm) if count is None else count
+
+
+def is_staggered(bench: Bench) -> bool:
+    """Whether the subarrays' slots start at different times, so that Doppler couples into angle."""
+    return bench.timing.multiplexing != "simultaneous" and bench.timing.subarrays > 1
+
+
+def count_targets(tensor: ComplexArray, bench: Bench, false_alarm: float) -> int:
+    """The number of directions that echo, zero included: the highest rank among the tensor's unfoldings.
+
+    Gain and phase errors leave each echo a single component, so they do not raise the count.
+    """
+    count = _plain_rank(tensor, bench, false_alarm)
+    # Echoes with one Doppler show no more components than there are receivers.
+    if count >= tensor.shape[2] - 1:
+        count = max(count, rank_in_noise(plain(bench, "S").unfold(tensor), false_alarm / 4))
+        if (reshape := smoothed(bench, "T")) is not None:
+            count = max(count, rank_in_noise(reshape.unfold(tensor), false_alarm / 4, SMOOTHING_LIFT))
+    return count
+
+
+def _plain_rank(tensor: ComplexArray, bench: Bench, false_alarm: float) -> int:
+    return max(rank_in_noise(plain(bench, name).unfold(tensor), false_alarm / 4) for name in ("T", "F"))
+
+
+def as_simultaneous(tensor: ComplexArray, bench: Bench, tones: int) -> ComplexArray:
+    """The tensor that the same targets would give if all subarrays fired at once.
+
+    The strongest `tones` components are turned back by their own Dopplers, which is exact off the bins too.
+    What remains is turned back bin by bin.
+    """
+    subarrays, beams, _, pulses = tensor.shape
+    code, offsets = bench.timing.code, bench.timing.offsets[:, None, None]
+    slots = code @ tensor.reshape(subarrays, -1)
+    # With too few pulses to hold every Doppler, the receivers lend their dimension.
+    matrix = slots.reshape(-1, pulses) if tones < pulses else slots.reshape(subarrays * beams, -1)
+    width = matrix.shape[1]
+    subspace = leading(matrix.T, min(tones, len(matrix), width - width // pulses))
+    basis = subspace.basis[:, subspace.power[: subspace.basis.shape[1]] >= 1e-20 * subspace.power[0]]
+    steps = basis.reshape(-1, pulses, basis.shape[1])
+    earlier, later = (part.reshape(-1, basis.shape[1]) for part in (steps[:, :-1], steps[:, 1:]))
+    turns, mixing = np.linalg.eig(np.linalg.lstsq(earlier, later)[0])
+    shares = matrix @ basis.conj()
+    spectrum = np.fft.fft((matrix - shares @ basis.T).reshape(subarrays, -1, pulses))
+    rest = np.fft.ifft(spectrum * np.exp(-2j * np.pi * offsets * np.fft.fftfreq(pulses)))
+    own = (shares @ inverse(mixing).T).reshape(subarrays, -1, len(turns))
+    strong = (own * np.exp(-1j * offsets * np.angle(turns))) @ (basis @ mixing).T
+    aligned = strong.reshape(subarrays, -1) + rest.reshape(subarrays, -1)
+    return np.asarray(adjoint(code) @ aligned).reshape(tensor.shape)
+
+
+def without_nuisance(tensor: ComplexArray, nuisance: ComplexArray) -> ComplexArray:
+    """The tensor less a static (S, K, N) signature, at the scale that leaves the T reshape its lowest rank.
+
+    A plain projection would take part of every static target with it, and leave a ghost of the signature.
+    """
+    rows = tensor.shape[0] * tensor.shape[1]
+    static = np.repeat(nuisance.astype(complex), tensor.shape[3]).reshape(rows, -1)
+    matrix = tensor.reshape(rows, -1)
+    rest = matrix - static * (np.vdot(static, matrix) / (np.vdot(static, static).real + TINY))
+    pair = (rest, static) if rows <= matrix.shape[1] else (rest.T, static.T)
+    data, cross, own = gram(pair[0]), pair[0] @ adjoint(pair[1]), gram(pair[1])
+    scale = 0j
+    for _ in range(50):
+        # Least squares, weighted toward the directions in which the targets leave nothing.
+        mixed = np.conj(scale) * cross
+        power, vectors = np.linalg.eigh(data - mixed - adjoint(mixed) + abs(scale) ** 2 * own)
+        power = np.abs(power) / (power[-1] + TINY)
+        weight = (vectors / (power + power[: len(power) // 2 + 1].min() + 1e-13)) @ adjoint(vectors)
+        before, scale = scale, complex(np.vdot(weight, cross) / (np.vdot(weight, own).real + TINY))
+        if abs(scale - before) <= 1e-8 * abs(scale):
+            break
+    return np.asarray(rest - scale * static).reshape(tensor.shape)
