@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.capture import Capture
+from tbmimo.model.config.schema import MAX_CPI_BYTES
 from tbmimo.model.errors import InputError
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
@@ -44,8 +45,6 @@ QUANTITIES = (
     "range_m",
     "snr_db",
 )
-#: The most that one CPI may hold, tensors and raw IQ together.
-MAX_CPI_BYTES = 2**30
 #: Room for every flag at once. Text of variable length is not safe to append to a file that others read.
 _FLAG_TEXT = "S256"
 

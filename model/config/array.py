@@ -1,14 +1,20 @@
 """The `array` and `beamspace` sections."""
 
-from typing import Literal, Self, TypeAlias
+import math
+from typing import Annotated, Literal, Self, TypeAlias
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from tbmimo.model.arrays import RealArray
 from tbmimo.model.config.fields import Count, Decibels, Degrees, Index, Number, Section
 
-Point: TypeAlias = Number | tuple[Number, ...]
+#: The most positions in each group, and the most transmit elements in all.
+MAX_POSITIONS = {"subarray": 1024, "origins": 1024, "rx": 4096}
+MAX_ELEMENTS = 65_536
+
+Coordinate: TypeAlias = Annotated[Number, Field(ge=-1e9, le=1e9)]
+Point: TypeAlias = Coordinate | tuple[Coordinate, ...]
 
 
 class Grid(Section):
@@ -18,10 +24,18 @@ class Grid(Section):
     spacing: Point
     start: Point = 0.0
 
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        counts, most = np.atleast_1d(self.count).tolist(), max(MAX_POSITIONS.values())
+        if not 1 <= len(counts) <= 3 or np.size(self.spacing) not in (1, len(counts)):
+            raise ValueError("give one count for each of up to three axes, and one spacing or one for each")
+        if math.prod(counts) > most:
+            raise ValueError(f"count gives {math.prod(counts)} positions, and the limit is {most}; use fewer")
+        _xyz(self.start)
+        return self
+
     def points(self) -> RealArray:
         counts = np.atleast_1d(self.count)
-        if len(counts) > 3 or np.size(self.spacing) not in (1, len(counts)):
-            raise ValueError("give one count for each of up to three axes, and one spacing or one for each")
         steps = np.indices(tuple(counts[::-1])).reshape(len(counts), -1)[::-1].T * np.asarray(self.spacing)
         return np.pad(steps, [(0, 0), (0, 3 - len(counts))]) + _xyz(self.start)
 
@@ -33,7 +47,7 @@ def _xyz(point: Point) -> RealArray:
     values = np.atleast_1d(np.asarray(point, float))
     if not 1 <= len(values) <= 3:
         raise ValueError(f"a position is x, [x, y] or [x, y, z], not {values.tolist()}")
-    return np.pad(values, (0, 3 - len(values)))
+    return np.concatenate([values, np.zeros(3 - len(values))])
 
 
 def points(positions: Positions) -> RealArray:
@@ -56,13 +70,25 @@ class ArrayConfig(Section):
     #: Indices into `subarray` of elements that stay silent in every subarray.
     disabled: tuple[Index, ...] = ()
 
+    @field_validator(*MAX_POSITIONS)
+    @classmethod
+    def _check_group(cls, positions: Positions, info: ValidationInfo) -> Positions:
+        rows, most = points(positions), MAX_POSITIONS[str(info.field_name)]
+        if len(rows) > most:
+            raise ValueError(f"it has {len(rows)} positions, and the limit is {most}; use fewer")
+        if len(np.unique(rows, axis=0)) < len(rows):
+            raise ValueError(
+                "it lists the same position twice; remove the repeat, or write decimals with a point"
+            )
+        return positions
+
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for name in ("subarray", "origins", "rx"):
-            rows = points(getattr(self, name))
-            if len(np.unique(rows, axis=0)) < len(rows):
-                raise ValueError(f"{name} lists the same position twice; remove the repeat")
         size = len(points(self.subarray))
+        if (elements := size * len(points(self.origins))) > MAX_ELEMENTS:
+            raise ValueError(
+                f"origins and subarray give {elements} elements, and the limit is {MAX_ELEMENTS}"
+            )
         if any(index >= size for index in self.disabled):
             raise ValueError(f"disabled counts the subarray's elements from 0 to {size - 1}")
         if len(set(self.disabled)) == size:

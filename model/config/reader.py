@@ -1,25 +1,60 @@
-"""From YAML to a checked config."""
+"""From YAML as people type it to a checked config, or to any other `Section`."""
 
 from pathlib import Path
+from typing import Any, TypeVar, get_args
 
-import yaml
-from pydantic import ValidationError
-
+from tbmimo.model.config.checker import Checker
+from tbmimo.model.config.fields import Section
+from tbmimo.model.config.scalars import guess_scalar
 from tbmimo.model.config.schema import BenchConfig
+from tbmimo.model.config.text import read_text
+from tbmimo.model.config.tree import Node, Pairs, Scalar, parse_tree, tree_of
 from tbmimo.model.errors import InputError
 
-
-def parse_config(text: str, name: str = "config") -> BenchConfig:
-    """Check the YAML text; `name` says in messages where it came from."""
-    try:
-        return BenchConfig.model_validate(yaml.safe_load(text))
-    except (yaml.YAMLError, ValidationError) as error:
-        raise InputError(f"{name}: {error}") from error
+SectionT = TypeVar("SectionT", bound=Section)
 
 
 def read_config(path: Path) -> BenchConfig:
     """Read and check a config file."""
-    try:
-        return parse_config(path.read_text(encoding="utf-8-sig"), str(path))
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    return read_section(path, BenchConfig)
+
+
+def parse_config(text: str, name: str = "config") -> BenchConfig:
+    """Check the YAML text; `name` says in messages where it came from."""
+    return _check(parse_tree(text, name), BenchConfig, name)
+
+
+def check_config(data: object, name: str = "config") -> BenchConfig:
+    """Check plain data, whose values may be text such as "2.4 GHz"."""
+    return _check(tree_of(data), BenchConfig, name)
+
+
+def read_section(path: Path, model: type[SectionT]) -> SectionT:
+    """Read and check a YAML file of any schema. A field of type `Any` gets plain data, as from `read_yaml`."""
+    return _check(parse_tree(read_text(path), str(path)), model, str(path))
+
+
+def read_yaml(path: Path) -> Any:
+    """A YAML file as plain data. What only a schema could make sense of stays text, for `check_config`."""
+    return Checker(str(path), Any).check(parse_tree(read_text(path), str(path)))
+
+
+def _check(tree: Node, model: type[SectionT], name: str) -> SectionT:
+    if isinstance(tree, Scalar) and not tree.text:
+        raise InputError(f"{name} is empty. `tbmimo init sim` prints a config to start from.")
+    if isinstance(tree, Pairs) and "format_version" in model.model_fields:
+        _refuse_newer(tree, max(get_args(model.model_fields["format_version"].annotation)), name)
+    section: SectionT = Checker(name, model).check(tree)
+    return section
+
+
+def _refuse_newer(tree: Pairs, newest: int, name: str) -> None:
+    """Alone and first, since a newer format's keys would otherwise be listed as mistakes."""
+    for key, value in tree.pairs:
+        if key.text.lower() == "format_version" and isinstance(value, Scalar):
+            number = guess_scalar(value.text)
+            if isinstance(number, int | float) and number > newest:
+                raise InputError(
+                    f"{name}, line {key.line}: format_version {value.text} is newer than this release, "
+                    f"which reads version {newest}. Upgrade tbmimo."
+                )
