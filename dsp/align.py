@@ -1,0 +1,104 @@
+"""Finding where the transmit period starts in a capture, from the marker."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from tbmimo.model.arrays import ComplexArray, RealArray
+from tbmimo.model.plan import PulsePlan
+
+#: Without a reference, the search for the marker uses at most this many periods.
+SEARCH_PERIODS = 16
+#: An earlier peak counts as the first arrival if it has this share of the strongest one's power.
+#: The weighted marker's own sidelobes stay below it.
+FIRST_ARRIVAL_SHARE = 10 ** (-25 / 10)
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    #: Where the first whole period begins, in samples; it lies within one period of the capture's start.
+    start: float
+    #: The marker's mean complex amplitude on each row.
+    gains: ComplexArray
+    found: bool
+    #: The marker is not where it should be in the last period, so samples were lost on the way.
+    slipped: bool
+
+
+def align(rows: ComplexArray, plan: PulsePlan, steady: bool) -> Alignment:
+    """Find the marker's first arrival in `rows` (R, samples). `steady` says that they come by cable."""
+    periods = rows[:, : rows.shape[1] // plan.period * plan.period].reshape(len(rows), -1, plan.period)
+    # A cable has no Doppler, so its periods add coherently. Echoes only add in power.
+    looks = periods.mean(axis=1) if steady else periods[:, :SEARCH_PERIODS].reshape(-1, plan.period)
+    looks = looks - looks.mean(axis=1, keepdims=True)
+    template = _template(plan)
+    spectrum = fft.fft(template, plan.period).conj().astype(looks.dtype)
+    power = np.sum(np.abs(fft.ifft(fft.fft(looks) * spectrum)) ** 2, axis=0, dtype=float)
+    best, found = _best_match(power, looks, plan)
+    coarse = _first_arrival(power, best, plan, len(looks))
+
+    pad = len(template) // 4
+    offsets = np.arange(-pad, len(template) + pad)
+    index = coarse + offsets + plan.period * np.arange(periods.shape[1] - 1)[:, None]
+    windows = rows[:, index % (periods.shape[1] * plan.period)]
+    windows = windows - periods[:, 0].mean(axis=1)[:, None, None]
+    cross = fft.fft(windows) * fft.fft(np.pad(template, pad)).conj().astype(windows.dtype)
+    cycles = fft.fftfreq(len(offsets))
+    fraction = _peak_fraction(cross[:, :SEARCH_PERIODS].reshape(-1, len(cycles)), cycles)
+    amplitudes = cross @ np.exp(2j * np.pi * cycles * fraction) / len(cycles)
+    slipped = found and _slipped(amplitudes, windows[..., pad:-pad], template, 0.7 if steady else 0.2)
+    return Alignment(coarse + fraction, amplitudes.mean(axis=1), found, slipped)
+
+
+def _template(plan: PulsePlan) -> ComplexArray:
+    """The marker under a Hamming window, for low sidelobes, scaled to give its amplitude."""
+    weighted = plan.marker * np.hamming(len(plan.marker))
+    return np.asarray(weighted / np.vdot(weighted, plan.marker))
+
+
+def _best_match(power: RealArray, looks: ComplexArray, plan: PulsePlan) -> tuple[int, bool]:
+    """Where the signal is most like the marker, and whether that place stands clear of all others.
+
+    Dividing by the local energy keeps the pulses, which may be far stronger, from winning.
+    """
+    energy = np.sum(np.abs(looks) ** 2, axis=0, dtype=float)
+    running = np.cumsum(np.concatenate([[0.0], energy, energy[: len(plan.marker) - 1]]))
+    local = running[len(plan.marker) :] - running[: plan.period]
+    # The floor keeps rounding errors in silent stretches from looking like anything.
+    score = power / (local + 1e-5 * local.max() + np.finfo(float).tiny)
+    best = int(np.argmax(score))
+    reach = plan.max_delay + len(plan.marker) // 4
+    others = np.roll(score, -best)[reach : plan.period - reach]
+    typical = np.median(others)
+    return best, bool(score[best] - typical > 2 * (others.max() - typical))
+
+
+def _first_arrival(power: RealArray, best: int, plan: PulsePlan, looks: int) -> int:
+    before = power[np.arange(best - plan.max_delay - 1, best + 4) % plan.period]
+    noise = np.percentile(power, 10) / 0.1 if looks == 1 else np.percentile(power, 10)
+    floor = max(FIRST_ARRIVAL_SHARE * before.max(), noise * (2 + 25 / np.sqrt(looks)))
+    middle = before[1:-1]
+    peaks = np.flatnonzero((middle >= before[:-2]) & (middle > before[2:]) & (middle > floor))
+    return int(best - plan.max_delay + peaks[0]) % plan.period if len(peaks) else best
+
+
+def _peak_fraction(cross: ComplexArray, cycles: RealArray) -> float:
+    """Newton steps to the lag where the summed power of these cross spectra peaks."""
+    slope = 2j * np.pi * cycles
+    lag = 0.0
+    for _ in range(4):
+        basis = slope[:, None] ** np.arange(3) * np.exp(slope * lag)[:, None]
+        value, first, second = (cross @ basis).T
+        curvature = np.vdot(first, first).real + np.vdot(value, second).real
+        if curvature >= 0:
+            break
+        lag = float(np.clip(lag - np.vdot(value, first).real / curvature, -1, 1))
+    return lag
+
+
+def _slipped(amplitudes: ComplexArray, windows: ComplexArray, template: ComplexArray, least: float) -> bool:
+    """Whether the marker is clear at one end of the capture and gone at the other."""
+    energy = np.sum(np.abs(windows[:, [0, -1]]) ** 2, axis=(0, 2)) * np.vdot(template, template).real
+    likeness = np.sum(np.abs(amplitudes[:, [0, -1]]) ** 2, axis=0) / (energy + np.finfo(float).tiny)
+    return bool(likeness.max() > 0.5 and likeness.min() < least * likeness.max())
