@@ -1,13 +1,93 @@
-"""The calibration format: a file of its own, or a group inside a recording."""
+"""The calibration format: a file of its own, or a group inside a recording.
+
+Each field of `Calibration` is an attribute (a number or text), a dataset (an array) or a group (a part).
+"""
+
+import dataclasses
+import os
+import typing
+from pathlib import Path
+from typing import Any
 
 import h5py
+import numpy as np
 
 from tbmimo.model.calibration import Calibration
+from tbmimo.model.errors import InputError
+from tbmimo.recordings.destination import drafted
+from tbmimo.recordings.hdf5 import (
+    HDF5_ERRORS,
+    read_array,
+    read_attribute,
+    refuse_links,
+    write_array,
+    write_attribute,
+)
+
+FORMAT = "tbmimo calibration"
+VERSION = 1
 
 
 def write_calibration(group: h5py.Group, calibration: Calibration) -> None:
-    group.attrs["time_s"] = calibration.time_s
+    write_attribute(group, "format", FORMAT)
+    write_attribute(group, "format_version", VERSION)
+    _write(group, calibration)
 
 
 def read_calibration(group: h5py.Group) -> Calibration:
-    return Calibration(float(group.attrs["time_s"]))
+    if (number := read_attribute(group, "format_version")) != VERSION:
+        raise InputError(
+            f"{group.file.filename} holds a calibration of format version {number}. "
+            f"This release reads version {VERSION}. Upgrade tbmimo."
+        )
+    return typing.cast(Calibration, _read(group, Calibration))
+
+
+def save_calibration(path: Path, calibration: Calibration) -> None:
+    """Write the file whole, or leave what was there untouched."""
+    with drafted(path, force=True) as draft:
+        # Built in memory, since HDF5 does not survive a failed write.
+        with h5py.File.in_memory(libver=("v110", "v110")) as file:
+            write_calibration(file, calibration)
+            file.flush()
+            draft.write_bytes(file.id.get_file_image())
+
+
+def load_calibration(path: str | os.PathLike[str]) -> Calibration:
+    """Read a calibration file."""
+    if not Path(path).is_file():
+        raise InputError(f"There is no calibration {path}. Check the path, or make it with tbmimo calibrate.")
+    try:
+        with h5py.File(path, "r") as file:
+            if read_attribute(file, "format") != FORMAT:
+                raise InputError(f"{path} is not a calibration. Name a file from tbmimo calibrate.")
+            refuse_links(file, str(path))
+            return read_calibration(file)
+    except InputError:
+        raise
+    except HDF5_ERRORS as error:
+        raise InputError(
+            f"{path} is not a calibration, or is damaged ({error}). Restore it, or calibrate again."
+        ) from error
+
+
+def _write(group: h5py.Group, part: Any) -> None:
+    for field in dataclasses.fields(part):
+        value = getattr(part, field.name)
+        if dataclasses.is_dataclass(value):
+            _write(group.create_group(field.name), value)
+        elif isinstance(value, np.ndarray):
+            write_array(group, field.name, value)
+        elif value is not None:
+            write_attribute(group, field.name, value)
+
+
+def _read(group: h5py.Group, kind: type) -> Any:
+    values = {}
+    for name, hint in typing.get_type_hints(kind).items():
+        part = next((t for t in (hint, *typing.get_args(hint)) if dataclasses.is_dataclass(t)), None)
+        if name in group.attrs:
+            values[name] = read_attribute(group, name)
+        elif name in group:
+            values[name] = _read(group[name], part) if isinstance(part, type) else read_array(group[name])
+    return kind(**values)

@@ -1,4 +1,4 @@
-"""The `timing`, `waveform` and `range` sections."""
+"""The `timing`, `waveform`, `range` and `calibration` sections."""
 
 from typing import Annotated, Literal, Self
 
@@ -38,3 +38,8 @@ class RangeConfig(Section):
         if self.max_m is not None and self.max_m < self.min_m:
             raise ValueError("max_m is below min_m; swap them")
         return self
+
+
+class CalibrationConfig(Section):
+    #: An older calibration is refused.
+    max_age_s: Seconds = 86400.0

@@ -1,0 +1,110 @@
+"""Applying a calibration: to the drive before the DACs, and to the samples before the tensor."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft
+
+from tbmimo.dsp.beamspace. import sector_steering
+from tbmimo.dsp.matched_filter import advance
+from tbmimo.model.arrays import ComplexArray, RealArray
+from tbmimo.model.bench import Bench, geometry_of
+from tbmimo.model.calibration import Background, Side
+from tbmimo.model.geometry import Sector
+from tbmimo.model.plan import PulsePlan
+
+
+def interpolation(positions: RealArray, offsets: RealArray, sector: Sector) -> tuple[ComplexArray, float]:
+    """The mixing T that makes misplaced elements radiate as if in place over the sector, and its rms error.
+
+    Moving the elements in the geometry instead would leave the subarrays no longer identical.
+    """
+    if not offsets.any():
+        return np.eye(len(positions), dtype=complex), 0.0
+    both = sector_steering(np.concatenate([positions, positions + offsets]) - positions.mean(axis=0), sector).T
+    wanted, actual = np.split(both, 2, axis=1)
+    ridge = 1e-3 * len(actual) * np.eye(len(positions))
+    change = np.linalg.solve(actual.conj().T @ actual + ridge, actual.conj().T @ (wanted - actual))
+    error = np.sqrt(np.mean(np.abs(actual + actual @ change - wanted) ** 2))
+    return np.eye(len(positions)) + change, float(error)
+
+
+def correct_pulses(pulses: ComplexArray, tx: Side, bench: Bench) -> ComplexArray:
+    """What the DACs must send (M, period) for the antennas to radiate `pulses`."""
+    in_use = np.flatnonzero(pulses.any(axis=1))
+    placed, _ = interpolation(bench.geometry.elements[in_use], tx.offsets[in_use], bench.sector)
+    mixed = np.zeros_like(pulses)
+    mixed[in_use] = np.linalg.solve(tx.coupling[np.ix_(in_use, in_use)], placed @ pulses[in_use])
+    spectra = fft.fft(mixed) * advance(pulses.shape[1], tx.delay_samples) / tx.gain[:, None]
+    return np.asarray(fft.ifft(spectra))
+
+
+def after_the_fact(tx: Side, sent: Side | None, bench: Bench, body: int) -> tuple[bool, ComplexArray | None]:
+    """Whether pulses sent with other corrections, or none, can still be put right; and the spectra for it.
+
+    Once a waveform has left through several elements, their errors are mixed for good. One that leaves
+    through a single element is corrected on reception by its own spectrum in (S, K, P).
+    """
+    gain = tx.gain / (1 if sent is None else sent.gain)
+    delay = tx.delay_samples - (0 if sent is None else sent.delay_samples)
+    if np.abs(gain / gain.mean() - 1).max() < 0.02 and np.ptp(delay) < 0.02:
+        return True, None
+    if np.count_nonzero(bench.weights, axis=0).max() > 1:
+        return False, None
+    element = bench.geometry.element_of[:, np.argmax(np.abs(bench.weights), axis=0)]
+    return True, advance(body, delay[element]) / gain[element][..., None]
+
+
+def receive_spectra(rx: Side, body: int) -> ComplexArray:
+    """What undoes each receiver's gain and delay, shape (N, P)."""
+    return np.asarray(advance(body, rx.delay_samples) / rx.gain[:, None])
+
+
+def without_image(samples: ComplexArray, image: ComplexArray) -> ComplexArray:
+    """Samples (rows, ...) with each row's IQ imbalance undone, up to a gain."""
+    mirrored = samples.conj()
+    mirrored *= -image.astype(samples.dtype).reshape(-1, *[1] * (samples.ndim - 1))
+    mirrored += samples
+    return mirrored
+
+
+def with_receivers_at(bench: Bench, receivers: RealArray) -> Bench:
+    """The bench with its receivers at these positions, in wavelengths, in its config too."""
+    array = bench.config.array
+    per_wavelength = {"wavelength": 1.0, "m": bench.wavelength_m, "mm": 1e3 * (bench.wavelength_m or 0)}
+    rx = tuple(map(tuple, (receivers * (per_wavelength[array.unit] or 1.0)).tolist()))
+    config = bench.config.model_copy(update={"array": array.model_copy(update={"rx": rx})})
+    return replace(bench, config=config, geometry=geometry_of(config))
+
+
+def background_bodies(
+    background: Background, drive: ComplexArray, plan: PulsePlan, bandwidth: float
+) -> ComplexArray:
+    """The bodies (N, 1, slots, P) that the empty scene returns for this drive."""
+    elements, receivers, measured = background.response.shape
+    lags = np.arange(measured) - (measured - background.max_delay) // 2
+    response = np.zeros((elements, receivers, plan.body), complex)
+    np.add.at(response, (..., lags % plan.body), background.response[..., lags])
+    # The response was measured through the probe's Hann spectrum, which must not count twice.
+    cycles = fft.fftfreq(plan.body) / bandwidth
+    hann = np.cos(np.pi * cycles) ** 2 * (np.abs(cycles) < 0.5)
+    channel = fft.fft(response) * np.divide(hann.mean(), hann, out=np.zeros_like(hann), where=hann > 1e-6)
+    slots = drive[:elements].reshape(elements, plan.slots, plan.slot)
+    sent = fft.fft(slots[..., plan.body_start : plan.body_start + plan.body].astype(complex))
+    return np.asarray(fft.ifft(np.einsum("mnf,msf->nsf", channel, sent))[:, None], np.complex64)
+
+
+def background_change(gates: ComplexArray, background: ComplexArray) -> float | None:
+    """How far the leakage has moved from its measured pattern, as a share of its power.
+
+    `gates` have had `background` subtracted. None where the background is too weak to tell.
+    """
+    strength = np.sum(np.abs(background) ** 2, axis=(1, 2, 3))
+    gate = int(np.argmax(strength))
+    pulses = gates.shape[-1]
+    noise = np.median(np.abs(gates[:, ..., -1] - gates[:, ..., 0]) ** 2) * background[gate].size / pulses
+    if not strength[gate] > 1e4 * noise:
+        return None
+    now = gates[gate].mean(axis=-1) + background[gate]
+    likeness = abs(np.vdot(background[gate], now)) ** 2 / max(strength[gate] * np.vdot(now, now).real, 1e-300)
+    return float(1 - likeness)
