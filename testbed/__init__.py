@@ -1,1 +1,57 @@
-"""A hardware-in-the-loop testbed for transmit-beamspace MIMO radar."""
+"""A hardware-in-the-loop testbed for transmit-beamspace MIMO radar.
+
+The names in `__all__` are the public API. Every module below this package is internal.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tbmimo.benches import load_bench
+    from tbmimo.emulation import emulate
+    from tbmimo.estimation import estimate
+    from tbmimo.model.errors import HardwareError, InputError, TbmimoError
+    from tbmimo.model.flags import Flag
+    from tbmimo.model.frame import Frame
+    from tbmimo.model.result import Result, Target
+    from tbmimo.sources import open
+
+__all__ = [
+    "Flag",
+    "Frame",
+    "HardwareError",
+    "InputError",
+    "Result",
+    "Target",
+    "TbmimoError",
+    "emulate",
+    "estimate",
+    "load_bench",
+    "open",
+]
+
+#: Each name loads on first use, so that the command line starts without numpy.
+_HOMES = {
+    "Flag": "model.flags",
+    "Frame": "model.frame",
+    "HardwareError": "model.errors",
+    "InputError": "model.errors",
+    "Result": "model.result",
+    "Target": "model.result",
+    "TbmimoError": "model.errors",
+    "emulate": "emulation",
+    "estimate": "estimation",
+    "load_bench": "benches",
+    "open": "sources",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'tbmimo' has no attribute {name!r}")
+    globals()[name] = value = getattr(importlib.import_module(f"tbmimo.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

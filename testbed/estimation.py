@@ -1,0 +1,94 @@
+"""`tbmimo.estimate`: the targets of one frame."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from tbmimo.dsp.doa.methods import estimator
+from tbmimo.model.errors import InputError
+from tbmimo.model.flags import Flag
+from tbmimo.model.frame import Frame
+from tbmimo.model.protocols import Source
+from tbmimo.model.result import Factors, Request, Result
+from tbmimo.model.soundness import tensor_flags
+
+#: With these no angle means anything, so none is given.
+_FATAL = (Flag.BAD_DATA, Flag.UNALIGNED)
+
+
+def estimate(
+    frame: Frame,
+    method: str = "auto",
+    targets: int | None = None,
+    *,
+    false_alarm: float = Request.false_alarm,
+    reshape: Literal["F", "T"] | None = None,
+) -> Result:
+    """Find the targets of one CPI, by rising theta. Read `result.flags` before trusting them.
+
+    Args:
+        frame: From `tbmimo.open`, or from `Frame.of_tensor`.
+        method: `auto`, `ml`, `vandermonde` or a baseline.
+        targets: How many there are, in all gates together. By default they are counted.
+        false_alarm: The chance that counting finds a target in pure noise.
+        reshape: For `vandermonde`, force the paper's F or T reshape.
+
+    Raises:
+        InputError: The method does not apply to this array, or cannot identify so many targets.
+    """
+    run = estimator(method)
+    request = _request(frame, targets, false_alarm, reshape)
+    flags = (*frame.flags, *tensor_flags(frame.gates, frame.bench))
+    if any(flag in _FATAL for flag in flags):
+        return _finished(Result("ml" if method.lower() == "auto" else method.lower(), ()), frame, flags)
+    if len(frame.gates) == 1 and frame.background is None and np.isnan(frame.range_m[0]):
+        return _finished(run(frame.gates[0], frame.bench, request), frame, flags)
+    from tbmimo.dsp.doa.gates import estimate_gates
+
+    return _finished(estimate_gates(frame, run, request), frame, flags)
+
+
+def _request(
+    frame: Frame, targets: int | None, false_alarm: float, reshape: Literal["F", "T"] | None
+) -> Request:
+    if frame.gates.ndim != 5 or frame.gates.shape[1:4] != frame.bench.shape or not frame.gates.size:
+        raise InputError(
+            f"The tensor has shape {frame.gates.shape[1:]}, but the bench has S, K, N = {frame.bench.shape}. "
+            "Order its axes S, K, N, Q."
+        )
+    if targets is not None and not (isinstance(targets, int | np.integer) and targets >= 1):
+        raise InputError(f"targets is {targets!r}. Give a whole number from 1, or None to have them counted.")
+    if not 0 < false_alarm < 1:
+        raise InputError(f"false_alarm is {false_alarm}. Give a probability between 0 and 1.")
+    if reshape not in (None, "F", "T"):
+        raise InputError(f"reshape is {reshape!r}. Give F or T.")
+    return Request(None if targets is None else operator.index(targets), false_alarm, reshape=reshape)
+
+
+def _finished(result: Result, frame: Frame, flags: tuple[Flag, ...]) -> Result:
+    order = sorted(range(len(result.targets)), key=lambda index: result.targets[index].theta_deg)
+    found = [result.targets[index] for index in order]
+    if scale := frame.bench.doppler_per_mps:
+        found = [t if t.doppler is None else replace(t, velocity_mps=t.doppler / scale) for t in found]
+    factors = result.factors
+    if factors is not None and order != sorted(order):
+        factors = Factors(*(factor[:, order] for factor in factors))
+    every = dict.fromkeys((*flags, *result.flags, *(flag for target in found for flag in target.flags)))
+    return Result(result.method, tuple(found), result.model, tuple(every), frame.cpi, factors)
+
+
+def estimate_all(
+    opened: Callable[[str], Source], solve: Callable[[Frame], Result], path: str
+) -> tuple[list[Result], str]:
+    """One task of a batch: a recording's results, and the error that cut them short, if any."""
+    results = []
+    try:
+        with opened(path) as source:
+            for frame in source:
+                results.append(replace(solve(frame), factors=None))
+    except InputError as error:
+        return results, str(error)
+    return results, ""

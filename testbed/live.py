@@ -1,0 +1,130 @@
+"""Frames from a radio as it captures them."""
+
+import itertools
+import queue
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import TypeAlias
+
+from tbmimo.hw.boards import open_board, violations
+from tbmimo.hw.sim.radio import SimulatedRadio
+from tbmimo.model.bench import Bench
+from tbmimo.model.calibration import Calibration
+from tbmimo.model.capture import Capture
+from tbmimo.model.errors import InputError
+from tbmimo.model.frame import Frame
+from tbmimo.model.header import Header
+from tbmimo.model.protocols import Radio, Source
+from tbmimo.planning import plan_header
+from tbmimo.processing import Processor, with_calibration
+
+SIMULATOR = "sim:"
+_POLL_S = 0.05
+#: A CPI's number, its capture and the radio's tuning; or the failure that ended them; or their end.
+_Item: TypeAlias = tuple[int, Capture, str] | BaseException | None
+
+
+def open_radio(uri: str, bench: Bench) -> tuple[Radio, Header]:
+    """Open a radio, silent, once the config has passed every limit; and the header of its captures."""
+    header = plan_header(bench)
+    bench, config, plan = header.bench, header.bench.config, header.plan
+    assert plan is not None
+    if broken := violations(config, plan.period, (config.timing.pulses + 1) * plan.period):
+        raise InputError("\n".join(broken))
+    radio = SimulatedRadio(bench) if uri.lower() == SIMULATOR else open_board(uri, bench)
+    return radio, replace(header, radio=radio.info)
+
+
+class LiveSource(Source):
+    """Transmits only while it is iterated. The radio takes the next CPI while the last is processed.
+
+    `cpis` selects by number from 0; with no stop, iteration does not end.
+    """
+
+    def __init__(
+        self,
+        uri: str,
+        bench: Bench,
+        calibration: Calibration | None = None,
+        cpis: slice = slice(None),
+        raw: bool = False,
+    ) -> None:
+        if min(cpis.start or 0, cpis.stop or 0, (cpis.step or 1) - 1) < 0:
+            raise InputError("Live CPIs are counted forwards from 0. Select them without negative numbers.")
+        if calibration is not None:
+            # Opening a board retunes it, so what the config alone shows is refused before that.
+            with_calibration(plan_header(bench), calibration, time.time())
+        self._cpis, self._raw = cpis, raw
+        self._stop = threading.Event()
+        self._worker: threading.Thread | None = None
+        self._radio, header = open_radio(uri, bench)
+        try:
+            self.header = with_calibration(header, calibration, time.time())
+            self._processor = Processor(self.header)
+        except BaseException:
+            self._radio.close()
+            raise
+
+    def __iter__(self) -> Iterator[Frame]:
+        self._halt()
+        self._stop = stop = threading.Event()
+        captures: queue.Queue[_Item] = queue.Queue(maxsize=1)
+        try:
+            self._radio.transmit(self._processor.drive)
+            self._worker = threading.Thread(target=self._capture, args=(captures, stop), daemon=True)
+            self._worker.start()
+            while (item := _next(captures, stop)) is not None:
+                if isinstance(item, BaseException):
+                    raise item
+                cpi, capture, tuning = item
+                frame = self._processor.frame(capture, cpi, tuning)
+                yield replace(frame, raw=capture) if self._raw else frame
+        finally:
+            if not stop.is_set():
+                self._halt()
+
+    def close(self) -> None:
+        self._stop.set()
+        self._radio.close()
+        self._join()
+
+    def _halt(self) -> None:
+        self._stop.set()
+        self._radio.mute()
+        self._join()
+
+    def _join(self) -> None:
+        if self._worker is not None and self._worker is not threading.current_thread():
+            self._worker.join()
+
+    def _capture(self, captures: queue.Queue[_Item], stop: threading.Event) -> None:
+        def hand_over(item: _Item) -> None:
+            while not stop.is_set():
+                with suppress(queue.Full):
+                    return captures.put(item, timeout=_POLL_S)
+            return None
+
+        cpis = self._cpis
+        numbers: Iterable[int] = itertools.count() if cpis.stop is None else range(cpis.stop)
+        try:
+            for cpi in numbers:
+                if stop.is_set():
+                    return
+                capture = self._radio.capture(self._processor.capture_samples)
+                if cpi in range(cpi + 1)[cpis]:
+                    hand_over((cpi, capture, self._radio.info.tuning))
+        except BaseException as error:
+            hand_over(error)
+        else:
+            hand_over(None)
+
+
+def _next(captures: queue.Queue[_Item], stop: threading.Event) -> _Item:
+    """The next item, or None once another thread has closed the source."""
+    while not stop.is_set():
+        with suppress(queue.Empty):
+            return captures.get(timeout=_POLL_S)
+    return None

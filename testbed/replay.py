@@ -1,0 +1,97 @@
+"""Replay of a recording under another config or calibration than its own."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from tbmimo.calibration.corrections import with_receivers_at
+from tbmimo.dsp.schedule import gate_lags
+from tbmimo.model.arrays import ComplexArray
+from tbmimo.model.bench import Bench
+from tbmimo.model.calibration import Calibration
+from tbmimo.model.errors import InputError
+from tbmimo.model.flags import Flag
+from tbmimo.model.frame import Frame
+from tbmimo.model.header import Header
+from tbmimo.model.protocols import Source
+from tbmimo.processing import Processor, with_calibration
+from tbmimo.recordings.reader import Recording
+
+
+class Revised(Source):
+    """Processes the raw IQ again where the range window or a radio's calibration changes."""
+
+    def __init__(
+        self, recording: Recording, bench: Bench | None, calibration: Calibration | None, gates: slice | None
+    ) -> None:
+        self._recording, recorded = recording, recording.header
+        first = next(iter(recording))
+        revised = replace(recorded, bench=_revised_bench(recorded, bench))
+        self.header = with_calibration(revised, calibration or recorded.calibration, first.time_s)
+        self._processor = self._gain = None
+        if recorded.plan is not None and (
+            not np.array_equal(gate_lags(self.bench.config), gate_lags(recorded.bench.config))
+            or (calibration is not None and (calibration.channel_gain is None or recorded.calibration))
+        ):
+            if first.raw is None:
+                raise InputError(
+                    f"Another range window or calibration needs raw IQ, and {recording.path} has none. "
+                    "Capture with --raw, or select recorded gates with --gates."
+                )
+            if gates is not None:
+                raise InputError(
+                    "--gates selects recorded gates. To process raw IQ again, set range instead."
+                )
+            self._processor = Processor(self.header, sent_with=recorded)
+        elif calibration is not None and calibration.channel_gain is not None:
+            before = recorded.calibration and recorded.calibration.channel_gain
+            self._gain = calibration.channel_gain / (1 if before is None else before)
+
+    def __iter__(self) -> Iterator[Frame]:
+        return map(self._revised, self._recording)
+
+    def close(self) -> None:
+        self._recording.close()
+
+    def _revised(self, frame: Frame) -> Frame:
+        if self._processor is not None and frame.raw is not None:
+            again = self._processor.frame(frame.raw, frame.cpi)
+            gap = (Flag.GAP,) * (Flag.GAP in frame.flags and Flag.GAP not in again.flags)
+            return replace(again, flags=again.flags + gap, truth=frame.truth, raw=frame.raw)
+        return replace(frame if self._gain is None else with_gains(frame, self._gain), bench=self.bench)
+
+
+def with_gains(frame: Frame, channel_gain: ComplexArray) -> Frame:
+    """The frame with the (S, K, N) gains of its channels taken out."""
+    gates = (frame.gates / channel_gain[..., None]).astype(frame.gates.dtype)
+    return replace(frame, gates=gates, flags=tuple(flag for flag in frame.flags if flag != Flag.UNCALIBRATED))
+
+
+def _revised_bench(recorded: Header, given: Bench | None) -> Bench:
+    """What was transmitted stays as recorded; the given config says where the antennas and targets were."""
+    bench, calibration = recorded.bench, recorded.calibration
+    if given is None:
+        if calibration is not None and calibration.rx is not None and calibration.rx.offsets.any():
+            return with_receivers_at(bench, calibration.conditions.receivers)
+        return bench
+    if given.shape != bench.shape or (
+        recorded.origin != "import" and given.weights.shape != bench.weights.shape
+    ):
+        raise InputError(
+            f"The config gives S, K, N = {given.shape}, but the recording has {bench.shape}. "
+            "Leave out --config: a recording holds its own."
+        )
+    if recorded.origin == "import" and recorded.plan is None:
+        return given
+    window = given.config.range
+    if window.max_m is None:
+        window = window.model_copy(update={"max_m": bench.config.range.max_m})
+    sections = {name: getattr(given.config, name) for name in ("array", "beamspace", "calibration")}
+    config = bench.config.model_copy(update=sections | {"range": window})
+    if recorded.plan is not None and gate_lags(config)[-1] > recorded.plan.max_delay:
+        raise InputError(
+            f"range.max_m is {window.max_m:g}, but the recorded pulses stay orthogonal only out to "
+            f"{bench.config.range.max_m:g} m. Lower it."
+        )
+    return replace(Bench.from_config(config, bench.weights), timing=bench.timing)
