@@ -1,7 +1,202 @@
-"""Commands."""
+"""`capture` and `estimate`."""
+
+import json
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+from tbmimo.cli import options
+from tbmimo.cli.output import say, warn
+from tbmimo.model.errors import InputError
+
+if TYPE_CHECKING:
+    from tbmimo.model.frame import Frame
+    from tbmimo.model.protocols import Source
+    from tbmimo.model.result import Result
+
+Raw = Annotated[bool, typer.Option("--raw", help="Record the raw IQ too, so that it can be processed again.")]
 
 
 def register(app: typer.Typer) -> None:
     """Add this module's commands."""
+    app.command()(capture)
+    app.command()(estimate)
+
+
+def capture(
+    uri: options.Uri,
+    config: options.Config,
+    output: options.Output,
+    cpis: Annotated[int, typer.Option(min=1, help="How many CPIs to record.")] = 10,
+    calibration: options.Calibration = None,
+    raw: Raw = False,
+    force: options.Force = False,
+) -> None:
+    """Transmit, and record tensors from a board or the simulator."""
+    from tbmimo import sources
+    from tbmimo.cli.display import Progress
+    from tbmimo.recordings.destination import check_destination
+
+    if not sources.is_uri(uri):
+        raise InputError(f"{uri} is not a radio. A board is written ip:HOST, and the simulator sim:")
+    for source_file in (config, calibration):
+        check_destination(output, force, source_file)
+    progress = Progress()
+    with sources.open(uri, config, calibration=calibration, cpis=cpis, raw=raw) as source:
+        with _recorded(source, output, force) as frames:
+            for frame in frames:
+                progress.note(frame.flags, frame.time_s)
+                if sys.stderr.isatty():
+                    print(f"{progress}\x1b[K", end="\r", file=sys.stderr, flush=True)
+            warn(str(progress))
+
+
+def estimate(
+    names: Annotated[
+        list[str],
+        typer.Argument(metavar="SOURCE...", help="A libiio URI, sim: for the simulator, or recordings."),
+    ],
+    config: options.OptionalConfig = None,
+    calibration: options.Calibration = None,
+    method: options.Method = "auto",
+    targets: options.Targets = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object for each CPI.")] = False,
+    cpis: Annotated[
+        str | None,
+        typer.Option(metavar="N|A:B", help="The first N CPIs, or a slice. Default: all; 10 of sim:"),
+    ] = None,
+    gates: Annotated[str | None, typer.Option(metavar="A:B", help="A slice of a recording's gates.")] = None,
+    follow: Annotated[bool, typer.Option("--follow", help="Follow a recording while it is written.")] = False,
+    paced: Annotated[bool, typer.Option("--paced", help="Replay at the recorded pace.")] = False,
+    false_alarm: Annotated[
+        float | None, typer.Option(help="The chance that counting finds a target in pure noise.")
+    ] = None,
+    reshape: Annotated[
+        str | None, typer.Option(metavar="F|T", help="Force a reshape in vandermonde.")
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Save the results as .csv, .jsonl or .mat.")
+    ] = None,
+    record: Annotated[Path | None, typer.Option(help="Also record the frames to this file.")] = None,
+    raw: Raw = False,
+    force: options.Force = False,
+    jobs: options.Jobs = 1,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Find the targets in each CPI of a board, the simulator or recordings."""
+    from tbmimo import estimation, sources
+    from tbmimo.dsp.doa.methods import estimator
+    from tbmimo.recordings.results import ResultWriter
+
+    estimator(method)
+    settings: dict[str, Any] = {"method": method, "targets": targets, "reshape": reshape and reshape.upper()}
+    if false_alarm is not None:
+        settings["false_alarm"] = false_alarm
+    solve = partial(estimation.estimate, **settings)
+    selection = {"cpis": _selection(cpis, "--cpis"), "gates": _selection(gates, "--gates")}
+    is_batch = len(names) > 1 or scheduler is not None
+    if is_batch:
+        if follow or paced or record or any(map(sources.is_uri, names)):
+            raise InputError(
+                "A radio, --follow, --paced and --record take one SOURCE. Run them one at a time."
+            )
+        # A worker has a working folder of its own.
+        config, calibration = (path and path.absolute() for path in (config, calibration))
+    opened: Callable[[str], Source] = partial(
+        sources.open, config=config, calibration=calibration, raw=raw, follow=follow, paced=paced, **selection
+    )
+    with ExitStack() as stack:
+        writer = None if output is None else stack.enter_context(ResultWriter(output, force))
+        results = _batch(names, opened, solve, jobs, scheduler) if is_batch else None
+        if results is None:
+            source = stack.enter_context(opened(names[0]))
+            frames = stack.enter_context(_recorded(source, record, force)) if record else iter(source)
+            results = (("", solve(frame), frame.time_s) for frame in frames)
+        live = sources.is_uri(names[0]) or follow
+        for name, result in _shown(results, as_json, live, in_place=live or paced):
+            if writer is not None:
+                writer.append(result, name)
+
+
+def _shown(
+    results: "Iterator[tuple[str, Result, float]]", as_json: bool, live: bool, in_place: bool
+) -> "Iterator[tuple[str, Result]]":
+    from tbmimo.cli.display import Progress, result_text, screen
+    from tbmimo.recordings.results import result_json
+
+    progress = Progress()
+    with screen(in_place and not as_json) as show:
+        for name, result, captured_s in results:
+            progress.note(result.flags, captured_s)
+            yield name, result
+            if as_json:
+                say(json.dumps(result_json(result) | ({"source": name} if name else {})))
+            else:
+                show(f"{name} " * bool(name) + result_text(result) + f"\n  {progress}" * live)
+    if live and as_json:
+        warn(str(progress))
+
+
+def _batch(
+    names: list[str],
+    opened: "Callable[[str], Source]",
+    solve: "Callable[[Frame], Result]",
+    jobs: int,
+    scheduler: str | None,
+) -> "Iterator[tuple[str, Result, float]]":
+    """Every recording that can be read is done, even if one before it cannot."""
+    from tbmimo.estimation import estimate_all
+    from tbmimo.workers import map_tasks
+
+    paths = [str(Path(name).absolute()) for name in names]
+    failed = 0
+    for name, (results, failure) in zip(
+        names, map_tasks(partial(estimate_all, opened, solve), paths, jobs, scheduler), strict=True
+    ):
+        yield from ((name, result, 0.0) for result in results)
+        if failure:
+            warn(f"error: {name}: {failure}")
+            failed += 1
+    if failed:
+        raise InputError(f"{failed} of {len(names)} recordings could not be done; see above.")
+
+
+@contextmanager
+def _recorded(source: "Source", path: Path, force: bool) -> "Iterator[Iterator[Frame]]":
+    """The source's frames, each recorded as it passes. However it ends, the radio is muted first."""
+    from tbmimo.recorder import Recorder
+
+    recorder = Recorder(path, source.header, force)
+
+    def frames() -> "Iterator[Frame]":
+        for frame in source:
+            recorder.append(frame)
+            yield frame
+
+    with ExitStack() as stack:
+        stack.callback(
+            lambda: warn(f"Recorded {recorder.committed} CPIs" + f" in {path}" * bool(recorder.committed))
+        )
+        stack.enter_context(recorder)
+        stack.enter_context(source)
+        yield frames()
+
+
+def _selection(text: str | None, option: str) -> slice | None:
+    """`N` or `A:B[:STEP]` as Python reads a slice. A lone gate number is that gate."""
+    if text is None:
+        return None
+    try:
+        numbers = [int(part) if part.strip() else None for part in text.split(":")]
+        if len(numbers) > 1:
+            return slice(*numbers)
+        if numbers[0] is not None and numbers[0] >= (option == "--cpis"):
+            return slice(numbers[0]) if option == "--cpis" else slice(numbers[0], numbers[0] + 1)
+    except (ValueError, TypeError):
+        pass
+    raise InputError(f"{option} is {text!r}. Give a number, or a slice such as 5:20 or 5: counted from 0.")

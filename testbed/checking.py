@@ -1,0 +1,143 @@
+"""What a bench can do, and every limit that it breaks, worked out before any device opens."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tbmimo.dsp.doa.limits import most_targets, unambiguous_sector
+from tbmimo.dsp.schedule import gate_lags, gate_m
+from tbmimo.hw.boards import violations
+from tbmimo.model.bench import Bench
+from tbmimo.model.errors import InputError
+from tbmimo.model.geometry import unit_vectors
+from tbmimo.model.plan import PulsePlan
+from tbmimo.model.truth import true_target
+from tbmimo.model.wiring import wiring_of
+from tbmimo.planning import plan_header
+
+#: The half-power width of the Hann-weighted range response, in reciprocal bandwidths.
+HALF_POWER_WIDTH = 1.44
+#: Beyond this many samples of delay across the array, channels of one gate differ in amplitude.
+NARROWBAND_SAMPLES = 0.5
+
+
+@dataclass
+class Findings:
+    figures: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    #: With any of these, no radio is opened.
+    violations: list[str] = field(default_factory=list)
+
+
+def check_bench(bench: Bench) -> Findings:
+    """A config that names no radio, waveform, range or scene is one for imported data, and needs no pulses."""
+    findings, config, plan = Findings(), bench.config, None
+    uses_radio = bool(config.model_fields_set & {"radio", "waveform", "range"})
+    try:
+        header = plan_header(bench)
+        bench, plan = header.bench, header.plan
+    except InputError as error:
+        if uses_radio:
+            findings.violations.append(str(error))
+        elif config.scene.targets:
+            findings.warnings.append(
+                f"It serves imported data and simulate, but not sim: or a board. {error}"
+            )
+    findings.figures.update(_array_figures(bench))
+    findings.figures.update(_doppler_figures(bench))
+    period = 0 if plan is None else plan.period
+    if plan is not None:
+        findings.figures.update(_radio_figures(bench, plan))
+    findings.violations += violations(config, period, (config.timing.pulses + 1) * period)
+    try:
+        findings.warnings += _warnings(bench, plan)
+    except InputError as error:
+        findings.violations.append(str(error))
+    findings.violations = list(dict.fromkeys(findings.violations))
+    return findings
+
+
+def far_field_m(bench: Bench) -> float | None:
+    """2 D^2 / lambda."""
+    return None if bench.wavelength_m is None else 2 * bench.geometry.diameter**2 * bench.wavelength_m
+
+
+def _array_figures(bench: Bench) -> Iterator[tuple[str, str]]:
+    geometry, pulses = bench.geometry, bench.config.timing.pulses
+    kind = "linear" if geometry.is_linear else "planar" if geometry.is_flat else "3-D"
+    yield "Array", f"{kind}, {len(geometry.elements)} transmit elements, {len(geometry.rx)} receivers"
+    yield "Tensor", "S x K x N x Q = " + " x ".join(map(str, (*bench.shape, pulses)))
+    span = sum(np.ptp(group, axis=0) for group in (geometry.elements, geometry.rx))[:2].max()
+    yield "Beamwidth", f"{np.degrees(1 / (span + 0.5)):.2g} deg, of the virtual array at broadside"
+    yield "Unambiguous sector", str(unambiguous_sector(bench))
+    yield "Most targets", f"{most_targets(bench, pulses)} in each gate by vandermonde"
+    distance_m = far_field_m(bench)
+    yield (
+        "Far-field distance",
+        f"{2 * geometry.diameter**2:.4g} wavelengths" if distance_m is None else f"{distance_m:.3g} m",
+    )
+
+
+def _doppler_figures(bench: Bench) -> Iterator[tuple[str, str]]:
+    def both(cycles: float, sign: str = "") -> str:
+        scale = bench.doppler_per_mps
+        return f"{sign}{cycles:.3g} cycles per pulse" + (f", {sign}{cycles / scale:.4g} m/s" if scale else "")
+
+    yield "Doppler resolution", both(1 / bench.config.timing.pulses)
+    yield "Unambiguous Doppler", both(0.5, "+-")
+
+
+def _radio_figures(bench: Bench, plan: PulsePlan) -> Iterator[tuple[str, str]]:
+    config, step_m = bench.config, gate_m(bench.config)
+    count, pulses, rows = len(plan.waveforms), config.timing.pulses, len(wiring_of(config).rx_ports)
+    yield (
+        "Pulse interval",
+        f"{1e6 * plan.pri_s:.4g} us, {bench.timing.multiplexing}; CPI {1e3 * pulses * plan.pri_s:.3g} ms",
+    )
+    yield (
+        "Waveforms",
+        f"{count} {config.waveform.kind} of {plan.body} samples, sidelobes {plan.sidelobe_db:.0f} dB",
+    )
+    if config.waveform.kind == "tones":
+        yield "Range resolution", "none: tones have one gate, at range.min_m"
+    else:
+        resolution_m = HALF_POWER_WIDTH * step_m / config.waveform.bandwidth
+        yield "Range resolution", f"{resolution_m:.3g} m; {len(gate_lags(config))} gates {step_m:.3g} m apart"
+    yield "Range window", f"{config.range.min_m:g} to {config.range.max_m:.4g} m"
+    yield (
+        "Unambiguous range",
+        f"{plan.body / count * step_m:.4g} m; further echoes alias into another waveform",
+    )
+    samples = (pulses + 1) * plan.period
+    yield (
+        "Buffer size",
+        f"transmit {plan.period} samples; receive {samples} samples on {rows} channels, "
+        f"{4 * samples * rows / 2**20:.3g} MiB",
+    )
+
+
+def _warnings(bench: Bench, plan: PulsePlan | None) -> Iterator[str]:
+    config = bench.config
+    if plan is not None and bench.wavelength_m is not None:
+        widest = np.abs(bench.sector.grid(5.0)[:, :2]).max()
+        across = widest * bench.geometry.diameter * bench.wavelength_m / (2 * gate_m(config))
+        if across > NARROWBAND_SAMPLES:
+            yield (
+                f"An echo from the sector's edge takes {across:.2g} samples to cross the array, so fits will be "
+                "poor there. Lower the sample rate or waveform.bandwidth."
+            )
+        if wiring_of(config).reference_row is None:
+            yield "With no radio.reference, ranges are unknown until tbmimo calibrate background has run."
+    for index, scatterer in enumerate(config.scene.targets):
+        target, name = true_target(scatterer, bench), f"scene.targets[{index}]"
+        if not bench.sector.contains(unit_vectors(target.theta_deg, target.phi_deg)):
+            yield f"{name} lies outside beamspace.sector_deg."
+        if abs(target.doppler or 0) > 0.5:
+            yield f"{name} moves {target.doppler:.2g} cycles per pulse, which aliases. Shorten timing.pri_s."
+        if target.range_m is None or plan is None:
+            continue
+        if not config.range.min_m <= target.range_m <= (config.range.max_m or np.inf):
+            yield f"{name} lies outside the range window. Widen range."
+        if target.range_m < (far_field_m(bench) or 0):
+            yield f"{name} lies in the near field, which only the ml method models."

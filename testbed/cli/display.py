@@ -1,0 +1,93 @@
+"""Results as text: a line for each target, or a table that redraws itself in a terminal."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+from tbmimo.cli.output import say, table, warn
+from tbmimo.model.flags import Flag
+from tbmimo.model.result import Result, Target
+
+#: What to do about the flags that the user can mend. docs/estimators.md explains them all.
+_ADVICE = {
+    Flag.CLIPPED: "an ADC reached full scale; lower radio.rx_gain_db or radio.tx_gain_db",
+    Flag.UNALIGNED: "the marker was not found, so there are no angles; check the reference cable and the gains",
+    Flag.LOST_SAMPLES: "samples were lost within a CPI; lower the sample rate or timing.pulses",
+    Flag.UNCALIBRATED: "channel errors are not corrected and angles may be far off; run tbmimo calibrate",
+    Flag.STALE_CALIBRATION: "the board's phases or leakage have changed since calibration; calibrate again",
+    Flag.POOR_FIT: "the targets do not explain the data; check the geometry, the calibration and the count",
+    Flag.AMBIGUOUS: "another direction fits about as well; narrow beamspace.sector_deg",
+}
+_COLUMNS = {
+    "theta_deg": ".3f",
+    "theta_std_deg": ".2g",
+    "phi_deg": ".3f",
+    "phi_std_deg": ".2g",
+    "range_m": ".2f",
+    "doppler": ".4f",
+    "velocity_mps": ".2f",
+    "snr_db": ".1f",
+}
+
+
+def target_rows(targets: Sequence[Target]) -> list[list[str]]:
+    """A heading and a row for each target, without the columns that none of them has."""
+    columns = [name for name in _COLUMNS if any(getattr(target, name) is not None for target in targets)]
+    rows = [
+        [
+            "-" if (value := getattr(target, name)) is None else f"{value:z{_COLUMNS[name]}}"
+            for name in columns
+        ]
+        + [" ".join(target.flags)]
+        for target in targets
+    ]
+    return [[*columns, ""], *rows]
+
+
+def result_text(result: Result) -> str:
+    """One CPI's heading and its table of targets."""
+    method = f"{result.method} ({result.model})" if result.model else result.method
+    heading = f"CPI {result.cpi}: {len(result.targets)} target{'s' * (len(result.targets) != 1)}, {method}"
+    if result.flags:
+        heading += f"  FLAGS: {' '.join(result.flags)}"
+    if not result.targets:
+        return heading
+    return f"{heading}\n" + table(["", *row] for row in target_rows(result.targets))
+
+
+class Progress:
+    """Warns once of each flag, and keeps the CPI rate and the time from capture to result."""
+
+    def __init__(self) -> None:
+        self._warned: set[Flag] = set()
+        self._first_s = self._last_s = self._latency_s = 0.0
+        self.count = 0
+
+    def note(self, flags: Sequence[Flag], captured_s: float) -> None:
+        self._last_s = time.time()
+        self._first_s = self._first_s or self._last_s
+        self._latency_s = self._last_s - captured_s
+        self.count += 1
+        for flag in flags:
+            if flag in _ADVICE and flag not in self._warned:
+                warn(f"warning: {flag}: {_ADVICE[flag]}.")
+                self._warned.add(flag)
+
+    def __str__(self) -> str:
+        elapsed_s = self._last_s - self._first_s
+        rate = f", {(self.count - 1) / elapsed_s:.1f} CPI/s" if elapsed_s else ""
+        return f"{self.count} CPI{'s' * (self.count != 1)}{rate}, latency {1e3 * self._latency_s:.0f} ms"
+
+
+@contextmanager
+def screen(in_place: bool) -> Iterator[Callable[[str], None]]:
+    """A function that shows text: over the last in a terminal if `in_place`, and below it otherwise."""
+    if not (in_place and sys.stdout.isatty()):
+        yield say
+        return
+    from rich.live import Live
+    from rich.text import Text
+
+    with Live(refresh_per_second=8) as live:
+        yield lambda text: live.update(Text(text))
