@@ -92,14 +92,20 @@ class Board(ABC):
 
     # What the radio calls.
 
+    def check(self, config: BenchConfig | None) -> None:
+        """Raise `HardwareError` if this unit cannot work, or has too few ports for the config."""
+        faults = self.faults()
+        if config and not faults:
+            faults = list(port_violations(config, *map(len, self.streams())))
+        if faults:
+            raise HardwareError(f"{self.uri}: {' '.join(faults)}")
+
     def configure(self, config: BenchConfig) -> RadioInfo:
         """Mute the board and set it up, retuning only if it needs that."""
         assert config.carrier_hz is not None
         self.silence()
+        self.check(config)
         self._tx_streams, self._rx_streams = self.streams()
-        counts = len(self._tx_streams), len(self._rx_streams)
-        if faults := self.faults() or list(port_violations(config, *counts)):
-            raise HardwareError(f"{self.uri}: {' '.join(faults)}")
         self.radio, self.wiring = config.radio, wiring_of(config)
         self.device = self.open_device()
         # Some of pyadi-iio's classes set a time-out of their own.

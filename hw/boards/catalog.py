@@ -65,3 +65,14 @@ def identify(context: Any, uri: str) -> type[Board]:
         f"{uri} is none of {', '.join(BOARDS)}; its devices are {devices}. "
         "Check the address, and that the board booted the image for its radio."
     )
+
+
+def open_as(name: str, context: Any, uri: str) -> Board:
+    """The context as the named board, if that is what it is."""
+    board = board_type(name)
+    if not board.matches(context):
+        found = identify(context, uri).name
+        raise HardwareError(
+            f"The config is for {name}, but {uri} is {found}. Check the address, or start from `tbmimo init {found}`."
+        )
+    return board(context, uri)

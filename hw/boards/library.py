@@ -12,8 +12,9 @@ from tbmimo.model.errors import HardwareError, InputError
 #: libiio fills in an address that is left out by scanning, so each form here needs one.
 _URI = re.compile(r"ip:[\w\[][!-~]*|usb:\d+\.\d+(\.\d+)?|serial:[!-~]+|local:", re.ASCII)
 _INSTALL_LIBRARY = "On Debian or Ubuntu: sudo apt install libiio0. Elsewhere, install ADI's release 0.25."
-_INSTALL_BINDINGS = 'pip install "pyadi-iio==0.0.21" "pylibiio>=0.25,<1"'
-_WHY_NOT_V1 = "with which pyadi-iio 0.0.21 corrupts the waveform and cannot stop transmitting"
+_ADI_RELEASE = "0.0.21"
+_INSTALL_BINDINGS = f'pip install "pyadi-iio=={_ADI_RELEASE}" "pylibiio>=0.25,<1"'
+_WHY_NOT_V1 = "with which pyadi-iio corrupts the waveform and cannot stop transmitting"
 
 
 def load_iio() -> ModuleType:
@@ -41,9 +42,15 @@ def load_adi() -> ModuleType:
     """pyadi-iio, on a libiio that it works with."""
     load_iio()
     try:
-        return importlib.import_module("adi")
+        adi = importlib.import_module("adi")
     except ImportError as error:
         raise HardwareError(f"pyadi-iio does not import ({error}). Run: {_INSTALL_BINDINGS}") from error
+    if adi.__version__ != _ADI_RELEASE:
+        raise HardwareError(
+            f"This is pyadi-iio {adi.__version__}, and the drivers depend on the inner workings of "
+            f"{_ADI_RELEASE}. Run: {_INSTALL_BINDINGS}"
+        )
+    return adi
 
 
 def check_uri(uri: str) -> None:

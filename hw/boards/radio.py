@@ -10,7 +10,7 @@ import numpy as np
 
 from tbmimo.hw.boards import safety
 from tbmimo.hw.boards.board import Board, still_on
-from tbmimo.hw.boards.catalog import board_type, identify, violations
+from tbmimo.hw.boards.catalog import board_type, identify, open_as, violations
 from tbmimo.hw.boards.library import check_uri, link_fault, open_context, unreachable
 from tbmimo.hw.boards.limits import buffer_violations
 from tbmimo.model.arrays import ComplexArray
@@ -170,13 +170,7 @@ class BoardRadio(Radio):
 
     def _connect(self) -> Board:
         context = open_context(self._uri, self._config.radio.timeout_s)
-        if not self._kind.matches(context):
-            found = identify(context, self._uri).name
-            raise HardwareError(
-                f"The config is for {self._kind.name}, but {self._uri} is {found}. "
-                f"Check the address, or start from `tbmimo init {found}`."
-            )
-        board = self._board = self._kind(context, self._uri)
+        board = self._board = open_as(self._kind.name, context, self._uri)
         self.info = board.configure(self._config)
         if self._drive is not None:
             board.transmit(self._drive)

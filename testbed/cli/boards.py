@@ -1,7 +1,58 @@
-"""Commands."""
+"""Commands that deal with a board itself: emulate, mute and doctor."""
+
+from typing import Annotated
 
 import typer
+
+from tbmimo.cli import options
+from tbmimo.cli.output import say, warn
+
+_URI = typer.Argument(metavar="URI", help="The board's libiio URI, such as ip:HOST.")
+
+
+def emulate(
+    config: options.ConfigArgument,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="The TCP port; 0 takes a free one.")] = 0,
+    host: Annotated[str, typer.Option(help="The address to listen on. There is no login.")] = "127.0.0.1",
+) -> None:
+    """Serve the bench as an IIO board until interrupted. The first line printed is its URI."""
+    import signal
+    import time
+    from contextlib import suppress
+
+    from tbmimo import emulation
+
+    # A shell starts background jobs with SIGINT ignored, so it is set here as well.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    with suppress(KeyboardInterrupt), emulation.emulate(config, port, host=host) as board:
+        say(board.uri)
+        warn("Edits to `scene` in the config apply from the next capture. Ctrl-C stops the board.")
+        was_on = False
+        while True:
+            time.sleep(0.1)
+            if (is_on := board.transmitting) != was_on:
+                warn("transmitter on" if is_on else "transmitter off")
+                was_on = is_on
+
+
+def mute(uri: Annotated[str, _URI]) -> None:
+    """Silence a board's transmitter and read that back, as after a crash. Needs no config."""
+    from tbmimo.hw.boards import mute_board
+
+    say(f"The {mute_board(uri)} at {uri} is muted.")
+
+
+def doctor(uri: Annotated[str | None, _URI] = None, config: options.OptionalConfig = None) -> None:
+    """Check libiio and pyadi-iio, and the board if a URI is given. Changes nothing."""
+    from tbmimo.hw.boards.doctor import examine
+    from tbmimo.model.config.reader import read_config
+
+    for finding in examine(uri, read_config(config) if config else None):
+        say(finding)
 
 
 def register(app: typer.Typer) -> None:
     """Add this module's commands."""
+    for command in (emulate, mute, doctor):
+        app.command()(command)

@@ -1,0 +1,222 @@
+"""An emulated board as iiod sees it: attributes, registers and buffers."""
+
+import errno
+import re
+import threading
+from collections.abc import Callable
+
+import numpy as np
+
+from tbmimo.hw.sim.emulator.ad9361 import Fmcomms2, Fmcomms5, Pluto
+from tbmimo.hw.sim.emulator.adrv9009 import Zu11eg
+from tbmimo.hw.sim.emulator.air import Air, Moment
+from tbmimo.hw.sim.emulator.cores import Buffer, Dacs
+from tbmimo.hw.sim.emulator.devices import UNREADABLE, Device, describe, leading_number
+from tbmimo.hw.sim.emulator.family import OFF_DB, Family
+from tbmimo.hw.sim.emulator.mxfe import Ad9081, QuadMxfe
+from tbmimo.hw.sim.emulator.phaser import Phaser
+from tbmimo.hw.sim.emulator.requests import Refusal, Request
+from tbmimo.hw.sim.world import quantise
+from tbmimo.model.bench import Bench
+from tbmimo.model.config.scene import SceneConfig
+
+FAMILIES: dict[str, type[Family]] = {
+    "pluto": Pluto,
+    "fmcomms2": Fmcomms2,
+    "fmcomms5": Fmcomms5,
+    "adrv9009-zu11eg": Zu11eg,
+    "ad9081": Ad9081,
+    "quad-mxfe": QuadMxfe,
+    "phaser": Phaser,
+}
+
+_DMA_BLOCK_BYTES = 1 << 24
+#: Samples over all ports that the emulator works on at once, even with the board's limits switched off.
+_MOST_SAMPLES = 1 << 26
+_STATUS_REGISTER, _OVERFLOW = 0x80000088, 0x4
+#: Samples that an injected overflow drops. A prime, so that it is no whole period.
+_DROPPED = 211
+
+
+class EmulatedBoard:
+    """Hold `lock` around every call."""
+
+    def __init__(self, bench: Bench, devices: Callable[[], list[Device]] | None = None) -> None:
+        """`devices` makes the devices at each boot, in place of the family's own description."""
+        self._config, self._make_devices = bench.config, devices
+        self._switches = bench.config.radio.emulator
+        self.lock = threading.Condition()
+        #: Called before each block is filled.
+        self.before_block: Callable[[], None] = lambda: None
+        self._boot()
+        self._air = Air(bench, self.family.ports)
+        self.scene = bench.config.scene
+        attributes = {
+            "hw_model": f"{self.family.model} (emulated)",
+            "hw_serial": f"emulated-{self.scene.seed}",
+        }
+        self.xml = describe(self._by_id, attributes)
+
+    def _boot(self) -> None:
+        devices = self._make_devices() if self._make_devices else None
+        self.family = FAMILIES[self._config.radio.board](self._config, devices)
+        self._by_id = {f"iio:device{n}": device for n, device in enumerate(self.family.devices.values())}
+        self._dacs = Dacs([self.family.devices[name] for name in self.family.dac_names])
+        self._buffers: dict[str, Buffer] = {}
+        self._registers: dict[tuple[str, int], int] = {}
+        self._kernel_blocks = 4
+        self._overflowed = False
+        #: While true, the transmitter acknowledges every command and obeys none.
+        self.stuck = False
+
+    def reboot(self) -> None:
+        self._boot()
+        self._air.redraw()
+
+    @property
+    def scene(self) -> SceneConfig:
+        return self._scene
+
+    @scene.setter
+    def scene(self, scene: SceneConfig) -> None:
+        # The world refuses a scene that does not suit the bench before anything has changed.
+        self._air.world.scene = self._world_scene = self.family.scene_for(scene)
+        self._scene = scene
+
+    @property
+    def transmitting(self) -> bool:
+        """Whether a waveform or a tone reaches any connector, however weakly."""
+        playing = self._dacs.streams(self.family.sample_rate_hz).any(axis=1)
+        chains = self.family.transmitters()
+        return any(chain.test_tone or (chain.gain_db > OFF_DB and playing[chain.stream]) for chain in chains)
+
+    @property
+    def muted(self) -> bool:
+        """Whether nothing is sent and every output stage is shut, so that not even an oscillator leaks."""
+        shut = all(chain.gain_db <= self.family.shut_db for chain in self.family.transmitters())
+        return shut and not self.transmitting
+
+    def device(self, key: str) -> Device:
+        device = self._by_id.get(key) or self.family.devices.get(key)
+        if device is None:
+            raise Refusal(errno.ENODEV)
+        return device
+
+    def read(self, request: Request) -> str:
+        device = self.device(request.device)
+        value = device.get(request.place, request.attribute)
+        if value == UNREADABLE:
+            raise Refusal
+        return (
+            hex(self._register(device, int(value, 0))) if request.attribute == "direct_reg_access" else value
+        )
+
+    def write(self, request: Request, value: str) -> None:
+        device, place, attribute = self.device(request.device), request.place, request.attribute
+        device.check(place, attribute, value)
+        if self.stuck and place.startswith("OUTPUT"):
+            return
+        if attribute == "direct_reg_access":
+            value = self._access_register(device, value)
+        elif device.name in self.family.dac_names and attribute == "raw":
+            self._dacs.select(device, bool(leading_number(value)))
+        elif device.name in self.family.dac_names and attribute == "phase":
+            # The register has 16 bits.
+            value = str(round(leading_number(value) * 65536 / 360_000) % 65536 * 360_000 // 65536)
+        else:
+            value = self.family.write(device, place, attribute, value)
+        device.put(place, attribute, value)
+        if self.family.retuned:
+            self._air.redraw(self.family.retuned)
+            self.family.retuned.clear()
+
+    def _access_register(self, device: Device, text: str) -> str:
+        """An address selects a register to read; an address and a value write one."""
+        if not re.fullmatch(r"(0[xX][0-9a-fA-F]{1,8}|[1-9][0-9]{0,9}|0)( 0[xX][0-9a-fA-F]{1,8})?", text):
+            raise Refusal
+        address, *values = (int(word, 0) for word in text.split())
+        if values and (device.name, address) == (self.family.adc_name, _STATUS_REGISTER):
+            self._overflowed &= not values[0] & _OVERFLOW
+        elif values:
+            self._registers[device.name, address & 0xFFFF] = values[0]
+        return hex(address)
+
+    def _register(self, device: Device, address: int) -> int:
+        if (device.name, address) != (self.family.adc_name, _STATUS_REGISTER):
+            return self._registers.get((device.name, address & 0xFFFF), 0)
+        overflow = self._overflowed or self._switches.overflow_when_idle
+        return _OVERFLOW * (overflow and self._switches.overflow_register)
+
+    def set_kernel_blocks(self, request: Request) -> None:
+        if not 1 <= request.size <= 64:
+            raise Refusal
+        if self.device(request.device).name == self.family.adc_name:
+            self._kernel_blocks = request.size
+
+    def open(self, request: Request, owner: object) -> None:
+        device = self.device(request.device)
+        # A client that hung up and came straight back may be ahead of its old connection's end.
+        if not self.lock.wait_for(lambda: device.name not in self._buffers, timeout=1.0):
+            raise Refusal(errno.EBUSY)
+        lanes = [lane for lane in range(len(device.scan)) if request.mask >> lane & 1]
+        buffer, receiving = (
+            Buffer(owner, request.size, lanes, request.cyclic),
+            device.name == self.family.adc_name,
+        )
+        if not buffer.size_bytes:
+            raise Refusal
+        memory = self.family.rx_memory if receiving else self.family.tx_memory
+        fits = buffer.size_bytes <= _DMA_BLOCK_BYTES and buffer.samples <= (memory or buffer.samples)
+        if buffer.samples * max(self.family.ports) > _MOST_SAMPLES or (
+            self._switches.buffer_limits and not fits
+        ):
+            raise Refusal(errno.ENOMEM)
+        if receiving and self._switches.stale_queue:
+            buffer.queue.extend([self._now()] * self._kernel_blocks)
+        self._buffers[device.name] = buffer
+
+    def buffer(self, request: Request, owner: object, receiving: bool) -> Buffer:
+        """The connection's open buffer, if the request is for whole samples that fit into it."""
+        name = self.device(request.device).name
+        buffer = self._buffers.get(name)
+        if buffer is None or buffer.owner is not owner or receiving != (name == self.family.adc_name):
+            raise Refusal(errno.EBADF)
+        if not 0 < request.size <= buffer.size_bytes or request.size % (2 * len(buffer.lanes)):
+            raise Refusal
+        return buffer
+
+    def push(self, buffer: Buffer, data: bytes) -> None:
+        if not self.stuck:
+            self._dacs.play(buffer, data, self.family.converter_bits if self._switches.bit_alignment else 16)
+
+    def refill(self, buffer: Buffer, overflow: bool) -> bytes:
+        """The next block. With `overflow`, samples go missing from the middle of it."""
+        # The block that the client held goes back to the end of the queue, and is filled at once.
+        if buffer.reads or not buffer.queue:
+            buffer.queue.append(self._now())
+        self._overflowed |= overflow or buffer.reads > 0
+        buffer.reads += 1
+        streams, bits = len(self.family.devices[self.family.adc_name].scan) // 2, self.family.converter_bits
+        heard = self._air.hear(buffer.queue.popleft(), streams, buffer.samples + _DROPPED * overflow)
+        if overflow:
+            heard = np.delete(heard, buffer.samples // 2 + np.arange(_DROPPED), axis=1)
+        codes = (quantise(heard, bits).view(np.float32) * (1 << (bits - 1))).astype("<i2")
+        lanes = np.ascontiguousarray(codes.view("<u4").T).view("<i2")
+        return (lanes if len(buffer.lanes) == 2 * streams else lanes[:, buffer.lanes]).tobytes()
+
+    def close(self, owner: object, key: str | None = None) -> None:
+        """Close the connection's buffer on one device, or on all."""
+        only = key and self.device(key).name
+        for name, buffer in list(self._buffers.items()):
+            if buffer.owner is owner and only in (None, name):
+                del self._buffers[name]
+                if name != self.family.adc_name and not self.stuck:
+                    self._dacs.stop(self._switches.dds_fallback)
+        self.lock.notify_all()
+
+    def _now(self) -> Moment:
+        self.before_block()
+        family, rate_hz = self.family, self.family.sample_rate_hz
+        return Moment(
+            self._dacs.streams(rate_hz), family.transmitters(), family.receivers(), rate_hz, self._world_scene
+        )

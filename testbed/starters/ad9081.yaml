@@ -1,0 +1,40 @@
+# An AD9081-FMCA-EBZ: four DACs and four ADCs that sample the carrier directly.
+# Try it with no hardware: `tbmimo emulate` this file, and use the URI that it prints.
+# Before you radiate, read docs/boards.md and choose a carrier that you may use.
+
+carrier_hz: 2.45e9
+
+array:
+  unit: wavelength
+  subarray: [0, 0.5]        # two elements, along x,
+  origins: [0, 1.0]         # at two places: four transmit antennas
+  rx: [0, 0.5, 1.0]         # three receive antennas; the fourth receiver is the reference
+
+beamspace:
+  weights: identity         # each element of a subarray sends a waveform of its own
+  sector_deg: [-25, 25]     # where targets may be
+
+timing:
+  multiplexing: tdm         # the subarrays take turns
+  pulses: 32                # the FPGA holds 65536 samples: all pulses and one more
+
+range:
+  max_m: 30
+
+radio:
+  board: ad9081
+  sample_rate_hz: 250.0e6   # must be the rate of the board's image
+  tx_gain_db: -30           # below full power
+  max_tx_gain_db: -10       # the ceiling: a higher tx_gain_db is refused
+  rx_gain_db: 0             # the board has no receive gain
+  tx_ports: [0, 1, 2, 3]    # DAC0 to DAC3
+  rx_ports: [0, 1, 2]       # ADC0 to ADC2
+  reference:                # a coupler on the first element's cable, attenuated, to the last receiver
+    tx_port: 0
+    rx_port: 3
+
+scene:                      # for the emulator only
+  targets:
+    - {theta_deg: 15, range_m: 18}
+  # The emulated board has leakage and channel errors, and needs `tbmimo calibrate`. For one that does not:
+  # impairments: {channel_errors: false, leakage_db: false}

@@ -1,0 +1,36 @@
+# An ADALM-Pluto, revision C or later, switched to two channels (2r2t); `tbmimo doctor` says how.
+# Try it with no hardware: `tbmimo emulate` this file, and use the URI that it prints.
+# Before you radiate, read docs/boards.md and choose a carrier that you may use.
+
+carrier_hz: 2.45e9
+
+array:
+  unit: wavelength
+  origins: [0, 1.0]         # the two transmit antennas, along x
+  rx: [0, 0.5]              # the two receive antennas
+
+beamspace:
+  weights: identity
+  sector_deg: [-25, 25]     # where targets may be
+
+timing:
+  multiplexing: tdm         # the subarrays take turns
+  pulses: 32
+
+range:
+  max_m: 150
+
+radio:
+  board: pluto
+  sample_rate_hz: 20.0e6    # at most 30.72e6 with two channels
+  tx_gain_db: -30           # below full power
+  max_tx_gain_db: -10       # the ceiling: a higher tx_gain_db is refused
+  rx_gain_db: 20            # -3 to 71 at this carrier
+  tx_ports: [0, 1]          # TX1 and TX2
+  rx_ports: [0, 1]          # RX1 and RX2
+
+scene:                      # for the emulator only
+  targets:
+    - {theta_deg: 12, range_m: 60}
+  # The emulated board has leakage and channel errors, and needs `tbmimo calibrate`. For one that does not:
+  # impairments: {channel_errors: false, leakage_db: false}
