@@ -38,7 +38,7 @@ def _row_power(gates: ComplexArray) -> RealArray:
 
 
 def _is_real(tensor: ComplexArray) -> bool:
-    """Whether I or Q is missing, or one is a copy of the other. Such samples cannot tell theta from -theta."""
+    """Whether I or Q is missing, or one is a copy of the other. Then theta looks like -theta."""
     return not tensor.imag.any() or not tensor.real.any() or np.array_equal(tensor.real, tensor.imag)
 
 

@@ -27,7 +27,7 @@ def check_destination(path: Path, force: bool, source: Path | None = None) -> No
         ) from error
 
 
-def write_failure(path: Path, error: Exception, kept: str = "") -> HardwareError:
+def write_failure(path: Path, error: BaseException, kept: str = "") -> HardwareError:
     """The error for a write that the disk refused; `kept` is a sentence on what survives."""
     number = getattr(error, "errno", None)
     cause = os.strerror(number) if number else str(error)

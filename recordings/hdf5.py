@@ -1,6 +1,7 @@
 """Reading and writing HDF5 objects without leaving the file or trusting its sizes."""
 
-from typing import Any
+import dataclasses
+from typing import Any, TypeVar, get_args, get_type_hints
 
 import h5py
 import numpy as np
@@ -8,6 +9,8 @@ from numpy.typing import NDArray
 
 from tbmimo.model.errors import InputError
 from tbmimo.recordings.layout import check_cpi_size
+
+Record = TypeVar("Record")
 
 #: What h5py raises on a damaged or unexpected file; which one depends on where the library gave up.
 HDF5_ERRORS = (OSError, KeyError, RuntimeError, ValueError, TypeError, IndexError)
@@ -71,3 +74,29 @@ def read_array(dataset: h5py.Dataset) -> NDArray[Any]:
     """The whole of a dataset that should be small."""
     check_cpi_size(dataset.nbytes, dataset.name)
     return np.asarray(dataset[()])
+
+
+def write_record(group: h5py.Group, record: Any) -> None:
+    """A dataclass: its parts as groups, its arrays as datasets, the rest as attributes. None is left out."""
+    for field in dataclasses.fields(record):
+        value = getattr(record, field.name)
+        if dataclasses.is_dataclass(value):
+            write_record(group.create_group(field.name), value)
+        elif isinstance(value, np.ndarray):
+            write_array(group, field.name, value)
+        elif value is not None:
+            write_attribute(group, field.name, value)
+
+
+def read_record(group: h5py.Group, kind: type[Record]) -> Record:
+    """The inverse of `write_record`. Names that the dataclass does not have are passed over."""
+    values = {}
+    for name, hint in get_type_hints(kind).items():
+        part = next((t for t in (hint, *get_args(hint)) if dataclasses.is_dataclass(t)), None)
+        if name in group.attrs:
+            values[name] = read_attribute(group, name)
+        elif name in group:
+            values[name] = (
+                read_record(group[name], part) if isinstance(part, type) else read_array(group[name])
+            )
+    return kind(**values)

@@ -4,7 +4,6 @@ import dataclasses
 import json
 import zlib
 from importlib.metadata import version
-from typing import Any
 
 import h5py
 import numpy as np
@@ -18,7 +17,14 @@ from tbmimo.model.header import Header
 from tbmimo.model.plan import PulsePlan
 from tbmimo.model.timing import Timing
 from tbmimo.recordings.calibration_file import read_calibration, write_calibration
-from tbmimo.recordings.hdf5 import read_array, read_attribute, write_array, write_attribute
+from tbmimo.recordings.hdf5 import (
+    read_array,
+    read_attribute,
+    read_record,
+    write_array,
+    write_attribute,
+    write_record,
+)
 from tbmimo.recordings.layout import FORMAT, QUANTITIES, ROW_AXES, VERSION, Row
 
 #: Small rows share a chunk of about this many bytes.
@@ -45,7 +51,7 @@ def write_header(file: h5py.File, header: Header) -> None:
     _name_axes(write_array(file, "weights", bench.weights), ("element", "K"))
     for name, part in (("timing", bench.timing), ("radio", header.radio), ("plan", header.plan)):
         if part is not None:
-            _write_fields(file.create_group(name), part)
+            write_record(file.create_group(name), part)
     if header.calibration is not None:
         write_calibration(file.create_group("calibration"), header.calibration)
 
@@ -94,14 +100,14 @@ def read_header(file: h5py.File) -> Header:
     weights = read_array(file["weights"])
     bench = dataclasses.replace(
         Bench.from_config(BenchConfig.model_validate_json(config), weights),
-        timing=Timing(**_read_fields(file["timing"])),
+        timing=read_record(file["timing"], Timing),
         rx_calibrated=bool(read_attribute(file, "rx_calibrated")),
     )
     return Header(
         bench,
         read_attribute(file, "origin"),
-        RadioInfo(**_read_fields(file["radio"])) if "radio" in file else None,
-        PulsePlan(**_read_fields(file["plan"])) if "plan" in file else None,
+        read_record(file["radio"], RadioInfo) if "radio" in file else None,
+        read_record(file["plan"], PulsePlan) if "plan" in file else None,
         read_calibration(file["calibration"]) if "calibration" in file else None,
     )
 
@@ -117,18 +123,3 @@ def _name_axes(dataset: h5py.Dataset, axes: tuple[str, ...]) -> None:
             file.create_dataset(axis, (size,), "f4").make_scale(f"{_BARE_AXIS}{size:10d}")
         dimension.attach_scale(file[axis])
     write_attribute(dataset, "axes", ",".join(axes))
-
-
-def _write_fields(group: h5py.Group, record: Any) -> None:
-    """A dataclass's arrays as datasets and its other fields as attributes. None is left out."""
-    for field in dataclasses.fields(record):
-        value = getattr(record, field.name)
-        if isinstance(value, np.ndarray):
-            write_array(group, field.name, value)
-        elif value is not None:
-            write_attribute(group, field.name, value)
-
-
-def _read_fields(group: h5py.Group) -> dict[str, Any]:
-    arrays = {name: read_array(dataset) for name, dataset in group.items()}
-    return arrays | {name: read_attribute(group, name) for name in group.attrs}

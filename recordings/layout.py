@@ -112,6 +112,12 @@ def frame_of(row: Row, bench: Bench, background: ComplexArray | None) -> Frame:
     )
 
 
+def flags_named(names: str) -> tuple[Flag, ...]:
+    """The flags in a stored text. One from a later release is still a reason for doubt: `bad_data`."""
+    known = {flag.value: flag for flag in Flag}
+    return tuple(known.get(name, Flag.BAD_DATA) for name in names.split())
+
+
 def _stored(array: NDArray[Any]) -> NDArray[Any]:
     return np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
 
@@ -121,9 +127,7 @@ def _flag_text(flags: tuple[Flag, ...]) -> NDArray[np.bytes_]:
 
 
 def _flags(text: NDArray[np.bytes_]) -> tuple[Flag, ...]:
-    # A flag from a later release is still a reason for doubt.
-    known = {flag.value: flag for flag in Flag}
-    return tuple(known.get(name, Flag.BAD_DATA) for name in text.item().decode().split())
+    return flags_named(text.item().decode())
 
 
 def _target(values: list[float]) -> Target:

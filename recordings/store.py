@@ -84,7 +84,8 @@ class Store:
     def _broken(self, error: Exception) -> InputError:
         state = "cut short" if self._view.truncated else "damaged"
         return InputError(
-            f"{self._path} is {state}, and its header cannot be read ({error}). Copy it again from the original."
+            f"{self._path} is {state}, and its header cannot be read ({error}). "
+            "Copy it again from the original."
         )
 
     def _look(self) -> None:

@@ -30,7 +30,7 @@ def check_config(data: object, name: str = "config") -> BenchConfig:
 
 
 def read_section(path: Path, model: type[SectionT]) -> SectionT:
-    """Read and check a YAML file of any schema. A field of type `Any` gets plain data, as from `read_yaml`."""
+    """Read and check a YAML file of any schema. A field of type `Any` gets plain data."""
     return _check(parse_tree(read_text(path), str(path)), model, str(path))
 
 

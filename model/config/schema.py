@@ -58,7 +58,7 @@ class BenchConfig(Section):
                 )
         size_bytes = 16 * self.timing.pulses * len(groups["origins"]) * len(groups["rx"])
         if size_bytes > MAX_CPI_BYTES:
-            yield f"timing.pulses makes one CPI larger than the limit of {MAX_CPI_BYTES // 2**30} GiB; use fewer"
+            yield f"timing.pulses takes one CPI past the limit of {MAX_CPI_BYTES // 2**30} GiB; use fewer"
 
     @property
     def wavelengths_per_unit(self) -> float:
