@@ -1,0 +1,5 @@
+"""Maximum likelihood on the full model, with counting and error bars. docs/estimators.md explains it."""
+
+from tbmimo.dsp.doa.ml.estimator import ml
+
+__all__ = ["ml"]

@@ -1,0 +1,109 @@
+"""Beams in every direction that the array can tell apart, formed once for each bench and curvature."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from tbmimo.dsp.doa.ml.fit import power
+from tbmimo.dsp.doa.ml.manifold import Manifold, points_at
+from tbmimo.model.arrays import ComplexArray, RealArray
+from tbmimo.model.geometry import Sector
+
+_PER_BEAMWIDTH = 3
+#: The least share of a peak's power that the nearest grid point sees, in two dimensions.
+GRID_LOSS = 0.75
+#: A very sparse array gets a coarser grid than its beamwidth asks for, but for its sector.
+_MOST_DIRECTIONS = 60_000
+#: The complex values in one block of beams or of their outputs. A lone block is kept.
+_BLOCK = 1 << 20
+#: Curvatures share a grid while their wavefronts differ by less than this many radians.
+_SAME_BEND = 0.3
+
+
+class Grid:
+    """Single-precision beams; a search only has to find the right peak."""
+
+    def __init__(self, manifold: Manifold, curvature: float) -> None:
+        self.manifold = manifold
+        self.points = points_at(_directions(manifold), 0.0, curvature)
+        self.outside = ~manifold.in_sector(self.points)
+        self._factors = []
+        rows = max(_BLOCK // max(manifold.size, manifold.bench.geometry.tx.size // 3), 1)
+        for start in range(0, len(self.points), rows):
+            pair = manifold.factors(self.points[start : start + rows])
+            self._factors.append([factor[0].conj().astype(np.complex64) for factor in pair])
+        self._kept: list[ComplexArray] = []
+        if len(self._factors) == 1:
+            self._kept = list(self._beams())
+
+    def _beams(self) -> Iterator[ComplexArray]:
+        yield from self._kept or (
+            (transmit[..., None] * receive[:, None, None]).reshape(len(receive), -1)
+            for transmit, receive in self._factors
+        )
+
+    def outputs(self, snapshots: ComplexArray, aliases: bool = False) -> ComplexArray:
+        """Each beam's output for snapshots (C, P), shape (aliases, D, C). Alias k adds k cycles per pulse."""
+        snapshots = snapshots.astype(np.complex64)
+        if not aliases:
+            return np.concatenate([beams @ snapshots.T for beams in self._beams()])[None]
+        slots = self.manifold.shape[0]
+        by_slot = np.ascontiguousarray(snapshots.T).reshape(slots, -1, len(snapshots))
+        parts = [beams.reshape(len(beams), slots, -1).swapaxes(0, 1) @ by_slot for beams in self._beams()]
+        outputs = _alias_phases(slots) @ np.concatenate(parts, axis=1).reshape(slots, -1)
+        return outputs.reshape(slots, -1, len(snapshots))
+
+    def best_powers(self, spectra: ComplexArray) -> RealArray:
+        """The most power in any beam, inside the sector and outside it, for spectra (F, P, B): (2, B)."""
+        best = np.zeros((2, spectra.shape[2]), np.float32)
+        first = 0
+        for beams in self._beams():
+            outside = self.outside[first : first + len(beams)]
+            first += len(beams)
+            width = max(_BLOCK // (len(beams) * len(spectra)), 1)
+            for start in range(0, spectra.shape[2], width):
+                part = slice(start, start + width)
+                powers = power(beams @ spectra[..., part]).sum(axis=0)
+                for side, chosen in enumerate((~outside, outside)):
+                    best[side, part] = np.maximum(best[side, part], powers[chosen].max(axis=0, initial=0))
+        return best
+
+
+def grid_of(manifold: Manifold, curvature: float) -> Grid:
+    """The grid for about this curvature."""
+    return _cached_grid(manifold, round(curvature * manifold.bend / _SAME_BEND))
+
+
+@lru_cache(maxsize=24)
+def _cached_grid(manifold: Manifold, steps: int) -> Grid:
+    return Grid(manifold, steps * _SAME_BEND / manifold.bend)
+
+
+@lru_cache(maxsize=8)
+def _alias_phases(slots: int) -> ComplexArray:
+    return np.fft.fft(np.eye(slots)).astype(np.complex64)
+
+
+def _directions(manifold: Manifold) -> RealArray:
+    """Directions over all that the array sees, evenly spaced in its own coordinates, and over the sector."""
+    geometry, sector = manifold.bench.geometry, manifold.bench.sector
+    density = np.maximum(_PER_BEAMWIDTH * np.linalg.norm(manifold.aperture, axis=0), 8)
+    if geometry.is_flat:
+        density = density[: manifold.angles]
+        crowding = max(np.prod(2 * density) / _MOST_DIRECTIONS, 1) ** (1 / manifold.angles)
+        axes = [np.linspace(-1, 1, 2 * int(np.ceil(each / crowding)) + 1) for each in density]
+        cosines = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, manifold.angles)
+        # Points just past the rim move onto it, so that no gap is left there.
+        sine = np.linalg.norm(cosines, axis=1, keepdims=True)
+        near = sine[:, 0] < 1 + crowding / density.min()
+        directions = np.pad(cosines / np.maximum(sine, 1), [(0, 0), (0, 3 - manifold.angles)])[near]
+        directions[:, 2] = np.sqrt(np.maximum(1 - sine[near, 0] ** 2, 0))
+    else:
+        crowding = max(4 * np.pi * density.max() ** 2 / _MOST_DIRECTIONS, 1) ** 0.5
+        directions = Sector.everywhere(geometry).grid(np.degrees(crowding / density.max()))
+    inside = int(sector.contains(directions).sum())
+    if inside < 4 or (crowding > 1 and inside < len(directions) / 4):
+        step = max(1, crowding * np.sqrt(inside / _MOST_DIRECTIONS)) / density.max()
+        directions = np.concatenate([directions, sector.grid(np.degrees(step))])
+    return directions

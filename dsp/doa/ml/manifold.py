@@ -1,0 +1,171 @@
+"""The array's response to one target, and how it changes with the target's parameters.
+
+A target is a row of five numbers, a *point*: its unit direction, its Doppler in cycles per pulse, and the
+curvature of its wavefront, 1 / range in wavelengths. Responses are per time slot, so that a Doppler only
+turns each slot's phase, also where slow-time codes mix the subarrays.
+"""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
+from tbmimo.model.bench import Bench
+from tbmimo.model.geometry import SAME_PLACE
+
+DIRECTION, DOPPLER, CURVATURE = slice(0, 3), 3, 4
+
+#: Noise can carry a target near endfire past it. Letting the fit follow keeps the cost smooth there.
+_FURTHEST_SINE = 1.1
+
+
+def points_at(directions: RealArray, dopplers: RealArray | float, curvature: float) -> RealArray:
+    """Points (L, 5) from their parts."""
+    points = np.empty((len(directions), 5))
+    points[:, DIRECTION], points[:, DOPPLER], points[:, CURVATURE] = directions, dopplers, curvature
+    return points
+
+
+class Manifold:
+    """Unit-norm signatures over slots, beams and the receivers whose phases are trusted, if any."""
+
+    def __init__(self, bench: Bench, receivers: tuple[int, ...]) -> None:
+        geometry = bench.geometry
+        self.bench = bench
+        #: The beams that radiate.
+        self.beams = np.flatnonzero(bench.weights.any(axis=0))
+        self._weights = bench.weights[:, self.beams].conj() / np.abs(bench.weights).max()
+        self._rx = geometry.rx[list(receivers)] - geometry.centre if receivers else np.zeros((1, 3))
+        self._tx = geometry.tx.reshape(-1, 3) - geometry.centre
+        self._places = np.concatenate([self._tx, self._rx]).T.copy()
+        self._squares = np.sum(self._places**2, axis=0)
+        self._turn = 2j * np.pi * geometry.steering_sign
+        self.shape = len(geometry.origins), len(self.beams), len(self._rx)
+        self.size = int(np.prod(self.shape))
+        #: The number of angles in a direction.
+        self.angles = 1 if geometry.is_linear else 2
+        #: Whether a Doppler shows in the signature.
+        self.staggered = bool(bench.timing.offsets.any())
+        #: The furthest element's distance from the centre, in wavelengths.
+        self.radius = float(np.sqrt(self._squares.max()))
+
+    @cached_property
+    def rank(self) -> int:
+        """How many independent signatures exist: overlapping virtual elements add none."""
+        live = np.tile(self._weights.any(axis=1), self.shape[0])
+        virtual = (self._tx[live, None] + self._rx).reshape(-1, 3)
+        distinct = len(np.unique(np.round(virtual / (100 * SAME_PLACE)).astype(np.int64), axis=0))
+        return min(distinct, self.shape[0] * int(np.linalg.matrix_rank(self._weights)) * self.shape[2])
+
+    @cached_property
+    def aperture(self) -> RealArray:
+        """The (3, 3) matrix that turns a change of direction into beamwidths, as a vector's length."""
+        geometry = self.bench.geometry
+        groups = [geometry.origins, self._rx]
+        if np.linalg.matrix_rank(self._weights) > 1:
+            groups.append(geometry.subarray[self._weights.any(axis=1)])
+        axes = self.angles if geometry.is_flat else 3
+        # A uniform line of length D has variance D^2 / 12 and a beamwidth of 1 / D.
+        spread = 12 * sum(np.cov(group.T, bias=True) for group in groups)
+        values, vectors = np.linalg.eigh(np.asarray(spread)[:axes, :axes])
+        # Directions that the array cannot tell apart must still count as apart, to be found ambiguous.
+        values = np.where(values > SAME_PLACE, values, max(values.max(), 1.0))
+        return np.pad(vectors * np.sqrt(values) @ vectors.T, (0, 3 - axes))
+
+    @cached_property
+    def bend(self) -> float:
+        """A bound on the rms phase, in radians, that a curvature of one adds across the array."""
+        lengths = [
+            np.linalg.norm(g, axis=1).max() * np.linalg.norm(g.std(axis=0)) for g in (self._tx, self._rx)
+        ]
+        return float(np.pi * sum(lengths))
+
+    def beamwidths(self, points: RealArray, point: RealArray) -> RealArray:
+        """How far each of the points lies from one point in angle."""
+        steps = (points[..., DIRECTION] - point[..., DIRECTION]) @ self.aperture
+        return np.asarray(np.sqrt(np.sum(steps * steps, axis=-1)))
+
+    def in_sector(self, points: RealArray) -> BoolArray:
+        """Which points lie in the sector, or so near that they are its edge."""
+        margin_deg = min(np.degrees(0.1 / self.aperture.max()), 1.0)
+        return self.bench.sector.contains(points[:, DIRECTION], margin_deg)
+
+    def tangents(self, points: RealArray) -> RealArray:
+        """The change of direction per unit of each angular coordinate, shape (angles, L, 3).
+
+        A flat array's coordinates are the direction cosines, in which its response is regular at endfire and
+        at the pole alike. Any other's are two great circles through the direction.
+        """
+        directions = points[:, DIRECTION]
+        if self.bench.geometry.is_flat:
+            tangents = np.zeros((self.angles, len(points), 3))
+            height = np.maximum(directions[:, 2], 0.03)
+            for axis in range(self.angles):
+                tangents[axis, :, axis] = 1
+                tangents[axis, :, 2] = -directions[:, axis] / height
+            return tangents
+        first = np.cross(directions, np.eye(3)[np.abs(directions).argmin(axis=1)])
+        first /= np.linalg.norm(first, axis=1, keepdims=True)
+        return np.stack([first, np.cross(directions, first)])
+
+    def turned(self, points: RealArray, steps: RealArray) -> RealArray:
+        """The points after steps (angles, L) along their tangents."""
+        points = points.copy()
+        if self.bench.geometry.is_flat:
+            points[:, : self.angles] += steps.T
+            sine = np.hypot(points[:, 0], points[:, 1])
+            points[:, :2] /= np.maximum(sine / _FURTHEST_SINE, 1)[:, None]
+            points[:, 2] = np.sqrt(np.maximum(1 - sine * sine, 0))
+        else:
+            points[:, DIRECTION] += np.einsum("al,alx->lx", steps, self.tangents(points))
+            points[:, DIRECTION] /= np.linalg.norm(points[:, DIRECTION], axis=1, keepdims=True)
+        return points
+
+    def factors(
+        self, points: RealArray, slopes: bool = False, curved: bool = False
+    ) -> tuple[ComplexArray, ComplexArray]:
+        """Transmit (rows, L, S, K) and receive (rows, L, N) signatures.
+
+        Row 0 is the signature. With `slopes` its derivative by each angle follows, then by curvature if `curved`.
+        """
+        along = points[:, DIRECTION] @ self._places
+        curvature = points[:, CURVATURE, None]
+        # Each element's distance over the range, and its lead in wavelengths in a form that holds when flat.
+        lead = 2 * along - curvature * self._squares
+        distance = np.sqrt(np.maximum(1 - curvature * lead, 1e-6))
+        lead /= 1 + distance
+        field = np.empty((1 + slopes * self.angles + curved, *along.shape), complex)
+        field[0] = np.exp(self._turn * lead)
+        if slopes:
+            rate = self._turn * field[0] / distance
+            field[1 : 1 + self.angles] = rate * (self.tangents(points) @ self._places)
+            if curved:
+                field[-1] = rate * (0.5 * (lead * lead - self._squares))
+        split, timing = len(self._tx), self.bench.timing
+        transmit = field[..., :split].reshape(-1, len(self._weights)) @ self._weights
+        transmit = transmit.reshape(*field.shape[:2], *self.shape[:2])
+        if timing.multiplexing == "coded":
+            transmit = timing.code @ transmit
+        # In a null of every beam the signature fades instead of turning to rounding noise.
+        norm = np.sqrt(self.shape[2] * np.sum(np.abs(transmit[0]) ** 2, axis=(1, 2)) + 1e-20)
+        slots = np.exp(2j * np.pi * points[:, DOPPLER, None] * timing.offsets) / norm[:, None]
+        return transmit * slots[..., None], field[..., split:]
+
+    def signatures(self, points: RealArray, slopes: bool = False, curved: bool = False) -> ComplexArray:
+        """The rows of `factors` for the whole array, shape (rows, L, size)."""
+        transmit, receive = self.factors(points, slopes, curved)
+        whole = transmit[..., None] * receive[0, :, None, None]
+        if slopes:
+            whole[1:] += transmit[0, ..., None] * receive[1:, :, None, None]
+        return whole.reshape(len(whole), len(points), self.size)
+
+    @cached_property
+    def slot_rate(self) -> ComplexArray:
+        """A signature's derivative by Doppler over the signature, shape (size,)."""
+        return np.repeat(2j * np.pi * self.bench.timing.offsets, self.size // self.shape[0])
+
+
+@lru_cache(maxsize=16)
+def manifold_of(bench: Bench, receivers: tuple[int, ...]) -> Manifold:
+    """The manifold of a bench's transmit array and these of its receivers."""
+    return Manifold(bench, receivers)

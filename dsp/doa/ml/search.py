@@ -1,0 +1,194 @@
+"""Where one more target would explain the most, and which other places would do as well."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tbmimo.dsp.doa.ml.fit import RIDGE, Fit, power
+from tbmimo.dsp.doa.ml.grid import GRID_LOSS, grid_of
+from tbmimo.dsp.doa.ml.manifold import CURVATURE, DOPPLER
+from tbmimo.dsp.doa.ml.problem import Problem
+from tbmimo.dsp.doa.ml.refine import mean_doppler
+from tbmimo.model.arrays import ComplexArray, RealArray
+
+#: The log-odds against a target outside the sector, and against a Doppler beyond half a cycle per pulse.
+UNLIKELY = 7.0
+_MOST_PEAKS = 24
+#: A direction that keeps less than this share beside the fitted targets is taken to keep this much.
+_LEAST_SHARE = 3e-3
+
+
+class Cell(NamedTuple):
+    """The data at one Doppler, in which to look for a target."""
+
+    problem: Problem
+    doppler: float
+    #: (F, P)
+    snapshots: ComplexArray
+    #: (any, P): a unit signature `a` keeps `1 - |shadow.conj() @ a|^2` beside what is already fitted.
+    shadow: ComplexArray
+
+
+class Candidate(NamedTuple):
+    point: RealArray
+    #: About how much the cost would fall.
+    gain: float
+    #: The gain's share of the residual at its Doppler.
+    share: float
+
+
+class Spectrum:
+    """A residual's Doppler spectrum, at least two points to a bin."""
+
+    def __init__(self, residual: ComplexArray) -> None:
+        pulses = residual.shape[-1]
+        self.length = min(base << max(int(np.ceil(np.log2(2 * pulses / base))), 0) for base in (4, 5, 6, 25))
+        self.values = np.fft.fft((residual * pulses**-0.5).astype(np.complex64), self.length)
+        parts = self.values.reshape(-1, self.length).view(np.float32)
+        squares = np.einsum("ij,ij->j", parts, parts)
+        self.energies = squares[::2] + squares[1::2]
+        self._count = len(parts)
+        #: The noise energy in a bin, if most bins hold nothing else.
+        self.floor = float(np.partition(self.energies, self.length // 2)[self.length // 2])
+
+    @property
+    def stands_out(self) -> bool:
+        """Whether one bin holds so much more than the others that an echo must be there."""
+        return bool(self.energies.max() > self.floor * (1.3 + 6 / self._count**0.5 + 20 / self._count))
+
+    def peak_of(self, powers: RealArray) -> float:
+        """The Doppler at the top of one of this spectrum's profiles."""
+        top = int(powers.argmax())
+        left, middle, right = (float(powers[(top + step) % self.length]) ** 0.5 for step in (-1, 0, 1))
+        offset = 0.5 * (right - left) / max(2 * middle - left - right, 1e-30)
+        return ((top + offset) / self.length + 0.5) % 1 - 0.5
+
+
+def strongest(fit: Fit, residual: ComplexArray, spectrum: Spectrum | None = None) -> Candidate:
+    """The best place for one more target in the fit's residual, or in a part of it."""
+    problem = fit.problem
+    doppler = 0.0
+    if problem.has_tones:
+        doppler = _likeliest_doppler(fit, spectrum or Spectrum(residual))
+    elif problem.has_doppler and problem.pulses > 1:
+        leading = np.linalg.svd(residual[..., 0], full_matrices=False)[0][:, 0]
+        doppler = float(mean_doppler(problem.histories(leading[None]))[0][0])
+    tone = problem.tones(np.array([doppler]))[0]
+    cell = Cell(problem, doppler, Fit.at_tones(residual, tone)[0], shadow_of(fit, tone[0]))
+    energy = float(np.vdot(cell.snapshots, cell.snapshots).real) + 1e-200
+    options = []
+    for curvature in _curvatures(problem):
+        points, gains = peaks(cell, curvature, aliases=problem.manifold.staggered and problem.pulses > 1)
+        rest = max(energy - gains.max(), (1 - GRID_LOSS) * 1e-3 * energy)
+        level = rest / problem.manifold.size / problem.columns
+        if len(points) > 1:
+            points, gains = climb(cell, points, level)
+            level = max(energy - gains.max(), 1e-6 * energy) / problem.manifold.size / problem.columns
+        best = int(np.argmax(gains - level * penalties(problem, points)))
+        options.append(Candidate(points[best], float(gains[best]), float(gains[best]) / energy))
+    return max(options, key=lambda option: option.gain)
+
+
+def penalties(problem: Problem, points: RealArray) -> RealArray:
+    """The log-odds against each point before the data are seen."""
+    aliased = np.abs(points[:, DOPPLER]) > 0.5 + 0.1 / problem.pulses
+    return np.asarray(
+        UNLIKELY * (1.0 * ~problem.manifold.in_sector(points) + (aliased & problem.manifold.staggered))
+    )
+
+
+def shadow_of(fit: Fit, tone: ComplexArray, skip: int | None = None) -> ComplexArray:
+    """`Cell.shadow` of the fitted targets but one, and of the nuisance, at a unit tone."""
+    signatures, tones, nuisance = fit.signatures, fit.tones, fit.problem.nuisance
+    if nuisance is not None and len(nuisance) == 1:
+        signatures = np.concatenate([signatures, nuisance])
+        tones = np.concatenate([tones, np.full((1, len(tone)), len(tone) ** -0.5)])
+    overlap = tones @ tone.conj()
+    near = np.abs(overlap) > 0.1
+    if skip is not None:
+        near[skip] = False
+    signatures, tones = signatures[near], tones[near]
+    if len(signatures) < 2:
+        return np.asarray(signatures * overlap[near, None])
+    values, vectors = np.linalg.eigh((signatures.conj() @ signatures.T) * (tones.conj() @ tones.T))
+    return np.asarray((vectors / np.sqrt(np.abs(values) + RIDGE)).T @ (signatures * overlap[near, None]))
+
+
+def peaks(cell: Cell, curvature: float, aliases: bool, slack: float = 0.0) -> tuple[RealArray, RealArray]:
+    """The grid's separate peaks that may, between grid points, come within `slack` of the best; with gains."""
+    manifold = cell.problem.manifold
+    grid, columns = grid_of(manifold, curvature), len(cell.snapshots)
+    rows = np.concatenate([cell.snapshots, cell.shadow])
+    if manifold.staggered:
+        rows *= np.exp(-cell.doppler * manifold.slot_rate)
+    powers = power(grid.outputs(rows, aliases))
+    gains = powers[..., :columns].sum(axis=-1)
+    if len(cell.shadow):
+        gains /= np.maximum(1 - powers[..., columns:].sum(axis=-1), _LEAST_SHARE)
+    top = gains.max()
+    chosen = gains >= max(GRID_LOSS * top - slack, 0.3 * top)
+    # The likeliest place may be lower than that and still win by its odds.
+    chosen[0, np.argmax(np.where(grid.outside, -1, gains[0]))] |= gains[0, ~grid.outside].max() > 0.4 * top
+    alias, index = np.nonzero(chosen)
+    gains = gains[alias, index].astype(float)
+    rank = gains * np.where(grid.outside[index] | (alias > 0), GRID_LOSS, 1.0)
+    points, slots = grid.points[index], manifold.shape[0]
+    points[:, DOPPLER] = (cell.doppler + alias + slots / 2) % slots - slots / 2 if aliases else cell.doppler
+    points[:, CURVATURE] = curvature
+    kept: list[int] = []
+    while len(kept) < _MOST_PEAKS and rank[best := int(rank.argmax())] >= 0:
+        kept.append(best)
+        rank[(manifold.beamwidths(points, points[best]) < 0.75) & (alias == alias[best])] = -1
+    return points[kept], gains[kept]
+
+
+def climb(cell: Cell, points: RealArray, level: float) -> tuple[RealArray, RealArray]:
+    """Move each point to the top of its own peak, to well within `level`, and give its gain there."""
+    manifold = cell.problem.manifold
+    best_points, best_gains = points.copy(), np.zeros(len(points))
+    for _ in range(6):
+        vectors = manifold.signatures(points, slopes=True).swapaxes(0, 1).conj()
+        hidden, matched = vectors @ cell.shadow.T, vectors @ cell.snapshots.T
+        gram = vectors @ vectors.conj().swapaxes(1, 2) - hidden @ hidden.conj().swapaxes(1, 2)
+        share = np.maximum(gram[:, :1, :1].real, _LEAST_SHARE)
+        amplitudes, mixed = matched[:, :1] / share, gram[:, 1:, :1]
+        energy = power(amplitudes).sum(axis=2, keepdims=True)
+        gradient = ((matched[:, 1:] - mixed * amplitudes) * amplitudes.conj()).sum(axis=2, keepdims=True).real
+        curvature = energy * (gram[:, 1:, 1:] - mixed * mixed.conj().swapaxes(1, 2) / share).real
+        steps = np.linalg.solve(curvature + (1e-6 * energy + 1e-200) * np.eye(manifold.angles), gradient)[
+            ..., 0
+        ]
+        steps /= np.maximum(4 * manifold.aperture.max() * np.abs(steps).max(axis=1, keepdims=True), 1)
+        gains, rise = (energy * share).ravel(), np.abs(np.sum(steps * gradient[..., 0], axis=1))
+        points = manifold.turned(points, steps.T)
+        higher = gains > best_gains
+        best_points[higher], best_gains[higher] = points[higher], gains[higher]
+        # Only peaks that may still end near the top have to be climbed to the end.
+        matters = higher & (gains + 3 * rise + 2 * UNLIKELY * level > best_gains.max())
+        if matters.sum() < 2 or rise[matters].max() < 0.3 * level:
+            return best_points, best_gains + higher * rise
+    return best_points, best_gains
+
+
+def _likeliest_doppler(fit: Fit, spectrum: Spectrum) -> float:
+    """The Doppler of the residual's strongest echo. Only a weak one needs beams formed in every bin."""
+    if spectrum.stands_out:
+        return spectrum.peak_of(spectrum.energies)
+    problem, values = fit.problem, spectrum.values
+    if problem.manifold.staggered:
+        offsets, dopplers = problem.bench.timing.offsets, np.fft.fftfreq(spectrum.length)
+        slots = np.exp(-2j * np.pi * np.outer(offsets, dopplers)).astype(np.complex64)
+        values = (values.reshape(len(values), len(slots), -1, spectrum.length) * slots[:, None]).reshape(
+            values.shape
+        )
+    inside, outside = grid_of(problem.manifold, problem.curvature).best_powers(values)
+    return spectrum.peak_of(np.maximum(inside, outside - UNLIKELY * fit.cost / fit.dof))
+
+
+def _curvatures(problem: Problem) -> list[float]:
+    """The curvatures to search at: several where the doubt about it would blur a peak away."""
+    mean, std = problem.curvature, problem.curvature_std
+    if std * problem.manifold.bend < 2:
+        return [mean]
+    steps = (0, -0.5, -1, -2, 0.5, 1, 2) if mean else (0, 0.25, 0.5, 1, 2, 4)
+    return [min(mean + step * std, 0.8 / problem.manifold.radius) for step in steps]
