@@ -14,6 +14,7 @@ from tbmimo.hw.sim.emulator.board import FAMILIES, EmulatedBoard
 from tbmimo.hw.sim.emulator.server import IiodServer
 from tbmimo.model.bench import Bench
 from tbmimo.model.config.emulator import Fault, FaultKind
+from tbmimo.model.config.radio import RadioConfig
 from tbmimo.model.config.reader import read_config
 from tbmimo.model.config.scene import SceneConfig
 from tbmimo.model.errors import HardwareError, InputError
@@ -98,14 +99,14 @@ def emulate(config: str | os.PathLike[str] | Bench, port: int = 0, *, host: str 
         raise InputError("\n".join(broken))
     board = EmulatedBoard(bench)
     if not isinstance(config, Bench):
-        board.before_block = _scene_follower(Path(config).absolute(), board)
+        board.before_block = _scene_follower(Path(config).absolute(), board, radio)
     emulator = Emulator(board, host, port)
     for fault in radio.emulator.faults:
         emulator.inject(**fault.model_dump())
     return emulator
 
 
-def _scene_follower(path: Path, board: EmulatedBoard) -> Callable[[], None]:
+def _scene_follower(path: Path, board: EmulatedBoard, radio: RadioConfig) -> Callable[[], None]:
     """A function that gives the board the file's scene whenever the file has changed."""
 
     def contents() -> bytes | None:
@@ -124,7 +125,11 @@ def _scene_follower(path: Path, board: EmulatedBoard) -> Callable[[], None]:
                 break
         seen = now
         try:
-            board.scene = read_config(path).scene
+            edited = read_config(path)
+            # The start of a config is often a valid config, but one that has lost more than its scene.
+            if "scene" not in edited.model_fields_set and edited.radio != radio:
+                raise InputError(f"{path} looks cut short.")
+            board.scene = edited.scene
         except InputError as error:
             logging.getLogger("tbmimo").warning("The emulator keeps its last scene. %r", str(error))
 

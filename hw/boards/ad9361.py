@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
-from tbmimo.hw.boards.attributes import Device, Setting, require
+from tbmimo.hw.boards.attributes import Device, Setting, refusable, require
 from tbmimo.hw.boards.board import FREQUENCY_TOLERANCE_HZ, Board
 from tbmimo.hw.boards.library import adi_device
 from tbmimo.hw.boards.limits import DMA_BLOCK_SAMPLES, Limits
@@ -46,7 +46,7 @@ class Ad9361(Board):
         tables = [table for table in _GAIN_TABLES if config.carrier_hz and config.carrier_hz <= table[0]]
         for _, low, high in tables[:1]:
             if lowest <= gain_db <= highest and not low <= gain_db <= high:
-                yield f"radio.rx_gain_db is {gain_db:g}, but this carrier allows {low} to {high}. Change it to fit."
+                yield f"radio.rx_gain_db is {gain_db:g}. At this carrier, set it between {low} and {high}."
 
     def _channels(self) -> list[tuple[Device, str]]:
         # A chip in one-channel mode has no second channel, and must still be muted.
@@ -95,7 +95,8 @@ class Ad9361(Board):
     def retune(self, carrier_hz: int, rate_hz: int) -> None:
         if not all(rate.holds() for rate in self._rates(rate_hz)):
             # pyadi-iio loads a FIR filter to suit the rate; the low rates cannot be had without one.
-            self.device.sample_rate = rate_hz
+            with refusable():
+                self.device.sample_rate = rate_hz
         require(Ad9361.tuning(self, carrier_hz, rate_hz))
 
     def receiving(self, gain_db: float) -> list[Setting]:

@@ -1,7 +1,8 @@
 """IIO attributes, written only when they are wrong and always read back."""
 
 import errno
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,16 @@ from tbmimo.model.errors import HardwareError
 
 #: How a board that is listening says no. Any other error means that the link has failed.
 _REFUSALS = {errno.EINVAL, errno.ERANGE, errno.EOPNOTSUPP, errno.EACCES, errno.EPERM, errno.EFAULT}
+
+
+@contextmanager
+def refusable() -> Iterator[None]:
+    """End the block quietly if the board says no."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _REFUSALS:
+            raise
 
 
 @dataclass(frozen=True)
@@ -23,12 +34,9 @@ class Attribute:
     def read(self, suffix: str = "") -> str:
         """The value, or an empty string where the board has none to give."""
         handle = self.owner.attrs.get(self.name + suffix)
-        try:
+        with refusable():
             return "" if handle is None else str(handle.value).strip()
-        except OSError as error:
-            if error.errno not in _REFUSALS:
-                raise
-            return ""
+        return ""
 
     def number(self) -> float:
         """The value without its unit, or NaN."""
@@ -41,13 +49,10 @@ class Attribute:
         """Write the value, and return whether the board accepted it."""
         # Kernel drivers parse neither exponents nor, where they expect an integer, a decimal point.
         text = value if isinstance(value, str) else f"{value:.6f}".rstrip("0").rstrip(".")
-        try:
+        with refusable():
             self.owner.attrs[self.name].value = text
-        except OSError as error:
-            if error.errno not in _REFUSALS:
-                raise
-            return False
-        return True
+            return True
+        return False
 
     def at(self, value: float | str, tolerance: float = 1e-6) -> "Setting":
         """This attribute at a value, which the board may round by up to the tolerance."""

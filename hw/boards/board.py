@@ -126,9 +126,13 @@ class Board(ABC):
             return found
         stamp.erase()
         set_timeout(self.context, max(self.radio.timeout_s, self.retune_s))
-        self.retune(carrier_hz, rate_hz)
+        try:
+            self.retune(carrier_hz, rate_hz)
+        except HardwareError:
+            self.silence()
+            raise
         set_timeout(self.context, self.radio.timeout_s)
-        # Restarting a link can restore the gains and tones that the board boots with.
+        # Restarting a link may restore the gains and tones that the board boots with.
         self.silence()
         require(self.tuning(carrier_hz, rate_hz))
         return stamp.renew()

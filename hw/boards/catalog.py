@@ -58,7 +58,8 @@ def identify(context: Any, uri: str) -> type[Board]:
             return board
     if has_front_end(context):
         raise HardwareError(
-            f"{uri} is a Phaser's Raspberry Pi. Give the address of its Pluto, and this one as radio.control_uri."
+            f"{uri} is a Phaser's Raspberry Pi. "
+            "Give the address of its Pluto, and this one as radio.control_uri."
         )
     devices = ", ".join(device.name or device.id for device in context.devices) or "none"
     raise HardwareError(
@@ -73,6 +74,7 @@ def open_as(name: str, context: Any, uri: str) -> Board:
     if not board.matches(context):
         found = identify(context, uri).name
         raise HardwareError(
-            f"The config is for {name}, but {uri} is {found}. Check the address, or start from `tbmimo init {found}`."
+            f"The config is for {name}, but {uri} is {found}. "
+            f"Check the address, or start from `tbmimo init {found}`."
         )
     return board(context, uri)

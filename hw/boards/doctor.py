@@ -39,4 +39,4 @@ def _examine_board(uri: str, config: BenchConfig | None) -> Iterator[str]:
     if all(setting.holds() for setting in board.quiet()):
         yield "ok  its output stages are shut"
     else:
-        yield f"note: its output stages are open, as after a boot or during a capture. `tbmimo mute {uri}` shuts them."
+        yield f"note: its output stages are open, as after a boot. `tbmimo mute {uri}` shuts them."

@@ -80,7 +80,14 @@ def adi_device(class_name: str, context: Any, uri: str, **options: str) -> Any:
     kind = getattr(load_adi(), class_name)
     device = kind.__new__(kind)
     device._ctx = context
-    device.__init__(uri, **options)
+    try:
+        device.__init__(uri, **options)
+    except OSError:
+        raise
+    except Exception as error:
+        raise HardwareError(
+            f"pyadi-iio's {class_name} cannot use {uri} ({error}). Install ADI's stock image on the board."
+        ) from error
     return device
 
 
@@ -90,6 +97,8 @@ def link_fault(error: OSError) -> str:
         return "it closed the link or did not answer in time"
     if error.errno == errno.EBUSY:
         return "another program is using it"
+    if error.errno == errno.ENOMEM:
+        return "it has no memory for a buffer this long, so lower timing.pulses or timing.pri_s"
     return (error.strerror or str(error)).lower() if error.errno else "libiio gave no reason"
 
 

@@ -32,7 +32,7 @@ def ceiling_violations(radio: RadioConfig) -> Iterator[str]:
     if radio.tx_gain_db > radio.max_tx_gain_db:
         yield (
             f"radio.tx_gain_db is {radio.tx_gain_db:g}, above the ceiling radio.max_tx_gain_db of "
-            f"{radio.max_tx_gain_db:g}. Lower it, or raise the ceiling if the receivers and your licence allow."
+            f"{radio.max_tx_gain_db:g}. Lower it, or raise the ceiling if that is safe and allowed."
         )
 
 
@@ -65,8 +65,8 @@ def port_violations(config: BenchConfig, tx_ports: int, rx_ports: int) -> Iterat
     ):
         if max(used) >= count:
             yield (
-                f"The bench uses {side} port {max(used)}, but {config.radio.board} has ports 0 to {count - 1}. "
-                f"Use fewer elements, or correct radio.{key} and radio.reference."
+                f"The bench uses {side} port {max(used)}, but this {config.radio.board} has ports 0 to "
+                f"{count - 1}. Use fewer elements, or correct radio.{key} and radio.reference."
             )
 
 

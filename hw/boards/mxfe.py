@@ -114,7 +114,7 @@ class Ad9081(Board):
         alias_hz = carrier_hz - adc_hz * round(carrier_hz / adc_hz)
         if not rate_hz / 2 <= abs(alias_hz) <= (adc_hz - rate_hz) / 2:
             raise HardwareError(
-                f"At this carrier the band would fold over an edge of the ADC's Nyquist zone. Keep carrier_hz "
+                "At this carrier the band folds over an edge of the ADC's Nyquist zone. Keep carrier_hz "
                 f"at least {rate_hz / 2:g} Hz from every multiple of {adc_hz / 2:g} Hz."
             )
         settings = self._rates(rate_hz)
@@ -133,7 +133,7 @@ class Ad9081(Board):
         last = self.chips[-1]
         if not last.own("jesd204_fsm_ctrl").write(1) or last.own("jesd204_fsm_error").number() != 0:
             raise HardwareError(
-                f"The JESD204 links of {self.uri} did not come up. Check its reference clock, and power-cycle it."
+                f"The JESD204 links of {self.uri} did not come up. Check its clock, and power-cycle it."
             )
 
     def receiving(self, gain_db: float) -> list[Setting]:

@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -196,6 +196,9 @@ class BoardRadio(Radio):
                     self._mute()
                 except HardwareError as failure:
                     raise HardwareError(f"{error}\n{failure}".strip()) from error
+                finally:
+                    # It may be half configured.
+                    self._drop()
             raise
 
     def _retry(self, action: Callable[[Board], T]) -> T:
@@ -224,13 +227,11 @@ class BoardRadio(Radio):
         if self._filling is not None:
             self._filling.cancel()
         if self._board:
-            try:
-                return self._board.silence()
-            except OSError:
-                pass
+            with suppress(OSError):
+                self._board.silence()
+                return
             self._drop()
         mute_board(self._uri, self._config.radio.timeout_s)
-        return None
 
 
 class _Interrupted(HardwareError):

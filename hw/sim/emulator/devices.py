@@ -80,7 +80,7 @@ class Device:
         numeric = math.isfinite(self.number(place, attribute))
         if attribute == "label" or attribute.endswith("_available"):
             raise Refusal(errno.EACCES)
-        if numeric and not abs(leading_number(value)) < 2**63:
+        if numeric and not abs(leading_number(value)) <= (1 if attribute.endswith("scale") else 2**40):
             raise Refusal
         if not self.has(place, f"{attribute}_available"):
             return
@@ -126,10 +126,10 @@ def describe(devices: Mapping[str, Device], attributes: Mapping[str, str]) -> by
         # Scan elements go first: clients number the bits of a mask by position.
         for place in dict.fromkeys([*device.scan, *device.files]):
             _describe_place(element, device, place)
-    grammar = "".join(
-        f"<!ELEMENT {tag} {content}><!ATTLIST {tag} {' '.join(f'{key} CDATA #IMPLIED' for key in keys.split())}>"
-        for tag, (content, keys) in _ELEMENTS.items()
-    )
+    grammar = ""
+    for tag, (content, keys) in _ELEMENTS.items():
+        declared = " ".join(f"{key} CDATA #IMPLIED" for key in keys.split())
+        grammar += f"<!ELEMENT {tag} {content}><!ATTLIST {tag} {declared}>"
     header = f'<?xml version="1.0" encoding="utf-8"?><!DOCTYPE context [{grammar}]>'
     return (header + ElementTree.tostring(root, "unicode")).encode()
 

@@ -87,7 +87,7 @@ class Ad9081(Family):
         if attribute in ("sampling_frequency", "adc_frequency"):
             raise Refusal(errno.EPERM)
         if attribute == "channel_nco_gain_scale":
-            if not 0 <= leading_number(value) <= 1:
+            if leading_number(value) < 0:
                 raise Refusal
             return f"{round(leading_number(value) * 4095) / 4095:.9f}"
         if attribute.endswith("_nco_frequency"):
