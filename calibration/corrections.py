@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
-from tbmimo.dsp.beamspace. import sector_steering
+from tbmimo.dsp.beamspace.energy import fine_grid
 from tbmimo.dsp.matched_filter import advance
+from tbmimo.dsp.steering import steer
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench, geometry_of
 from tbmimo.model.calibration import Background, Side
@@ -21,8 +22,8 @@ def interpolation(positions: RealArray, offsets: RealArray, sector: Sector) -> t
     """
     if not offsets.any():
         return np.eye(len(positions), dtype=complex), 0.0
-    both = sector_steering(np.concatenate([positions, positions + offsets]) - positions.mean(axis=0), sector).T
-    wanted, actual = np.split(both, 2, axis=1)
+    directions = fine_grid(positions, sector)
+    wanted, actual = (steer(places, directions).T for places in (positions, positions + offsets))
     ridge = 1e-3 * len(actual) * np.eye(len(positions))
     change = np.linalg.solve(actual.conj().T @ actual + ridge, actual.conj().T @ (wanted - actual))
     error = np.sqrt(np.mean(np.abs(actual + actual @ change - wanted) ** 2))

@@ -4,6 +4,7 @@ Each field of `Calibration` is an attribute (a number or text), a dataset (an ar
 """
 
 import dataclasses
+import io
 import os
 import typing
 from pathlib import Path
@@ -45,12 +46,12 @@ def read_calibration(group: h5py.Group) -> Calibration:
 
 def save_calibration(path: Path, calibration: Calibration) -> None:
     """Write the file whole, or leave what was there untouched."""
+    # Built in memory, since HDF5 does not survive a failed write.
+    image = io.BytesIO()
+    with h5py.File(image, "w", libver=("v110", "v110")) as file:
+        write_calibration(file, calibration)
     with drafted(path, force=True) as draft:
-        # Built in memory, since HDF5 does not survive a failed write.
-        with h5py.File.in_memory(libver=("v110", "v110")) as file:
-            write_calibration(file, calibration)
-            file.flush()
-            draft.write_bytes(file.id.get_file_image())
+        draft.write_bytes(image.getbuffer())
 
 
 def load_calibration(path: str | os.PathLike[str]) -> Calibration:

@@ -124,7 +124,8 @@ def _warnings(bench: Bench, plan: PulsePlan | None) -> Iterator[str]:
         across = widest * bench.geometry.diameter * bench.wavelength_m / (2 * gate_m(config))
         if across > NARROWBAND_SAMPLES:
             yield (
-                f"An echo from the sector's edge takes {across:.2g} samples to cross the array, so fits will be "
+                f"An echo from the sector's edge takes {across:.2g} samples to cross the array, so "
+                "fits will be "
                 "poor there. Lower the sample rate or waveform.bandwidth."
             )
         if wiring_of(config).reference_row is None:

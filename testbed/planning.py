@@ -15,7 +15,8 @@ def plan_header(bench: Bench) -> Header:
         raise InputError("A radio needs carrier_hz. Add it to the config.")
     if config.array.steering_sign != 1:
         raise InputError(
-            "array.steering_sign: -1 is for imported data; a radio's angles would come out mirrored. Remove it."
+            "array.steering_sign: -1 is for imported data; a radio's angles would come out mirrored. "
+            "Remove it."
         )
     plan = plan_pulses(bench)
     settled = config.model_copy(

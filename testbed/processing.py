@@ -99,7 +99,8 @@ class Processor:
         samples, calibration, receivers = capture.samples, self._calibration, len(self._spectra)
         if len(samples) != self._rows or samples.shape[1] < 2 * self._plan.period:
             raise InputError(
-                f"The capture has {len(samples)} channels of {samples.shape[1]} samples, but the config needs "
+                f"The capture has {len(samples)} channels of {samples.shape[1]} samples, but the "
+                "config needs "
                 f"{self._rows} of at least {2 * self._plan.period}. Use the config that it was made with."
             )
         levels = levels_dbfs(samples)

@@ -12,7 +12,9 @@ from tbmimo.model.result import Result, Target
 #: What to do about the flags that the user can mend. docs/estimators.md explains them all.
 _ADVICE = {
     Flag.CLIPPED: "an ADC reached full scale; lower radio.rx_gain_db or radio.tx_gain_db",
-    Flag.UNALIGNED: "the marker was not found, so there are no angles; check the reference cable and the gains",
+    Flag.UNALIGNED: (
+        "the marker was not found, so there are no angles; check the reference cable and the gains"
+    ),
     Flag.LOST_SAMPLES: "samples were lost within a CPI; lower the sample rate or timing.pulses",
     Flag.UNCALIBRATED: "channel errors are not corrected and angles may be far off; run tbmimo calibrate",
     Flag.STALE_CALIBRATION: "the board's phases or leakage have changed since calibration; calibrate again",

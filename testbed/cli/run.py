@@ -47,13 +47,13 @@ def capture(
     for source_file in (config, calibration):
         check_destination(output, force, source_file)
     progress = Progress()
-    with sources.open(uri, config, calibration=calibration, cpis=cpis, raw=raw) as source:
-        with _recorded(source, output, force) as frames:
-            for frame in frames:
-                progress.note(frame.flags, frame.time_s)
-                if sys.stderr.isatty():
-                    print(f"{progress}\x1b[K", end="\r", file=sys.stderr, flush=True)
-            warn(str(progress))
+    source = sources.open(uri, config, calibration=calibration, cpis=cpis, raw=raw)
+    with source, _recorded(source, output, force) as frames:
+        for frame in frames:
+            progress.note(frame.flags, frame.time_s)
+            if sys.stderr.isatty():
+                print(f"{progress}\x1b[K", end="\r", file=sys.stderr, flush=True)
+        warn(str(progress))
 
 
 def estimate(

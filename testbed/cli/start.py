@@ -55,7 +55,8 @@ def demo(
         rows[-1] += [f"{value:.1f}" for value in (found.range_m, true.range_m)]
     save_overview(picture, frame, result)
     say(
-        f"A simulated bench, S x K x N x Q = {' x '.join(map(str, frame.tensor.shape))}, by {result.method}:\n"
+        f"A simulated bench, S x K x N x Q = {' x '.join(map(str, frame.tensor.shape))}, by "
+        f"{result.method}:\n"
     )
     say(table(rows))
     say(f"\nSaved {recording} and {picture}. Next: tbmimo estimate {recording}")
@@ -66,7 +67,7 @@ def init(
         str,
         typer.Argument(
             metavar="BOARD",
-            help="sim, pluto, fmcomms2, fmcomms5, adrv9009-zu11eg, ad9081, quad-mxfe or phaser.",
+            help="sim, pluto, fmcomms2, fmcomms5, adrv9009-zu11eg, ad9081, quad-mxfe or phaser.",,
         ),
     ],
 ) -> None:
