@@ -15,6 +15,8 @@ from tbmimo.model.result import Target
 
 #: Each gate is steered at this many of its Doppler peaks, which costs far less than at every Doppler.
 DOPPLER_PEAKS = 6
+#: A linear array's lone gate is steered at every Doppler, unless there are more than this.
+MOST_DOPPLERS = 1200
 MOST_DIRECTIONS = 20_000
 FLOOR_DB = -120.0
 #: Products held at a time while steering.
@@ -83,8 +85,7 @@ def frame_maps(frame: Frame) -> dict[str, Map]:
     theta, phi = angle_axes(bench)
     dopplers = _dopplers(gates.shape[-1])
     speeds = _doppler_axis(bench, dopplers)
-    # A lone gate has room to show every Doppler; on a grid of two angles that would take too long.
-    every = ranges is None and phi is None
+    every = ranges is None and phi is None and len(dopplers) <= MOST_DOPPLERS
     spectra, cells, bins = _doppler_cells(gates, len(dopplers), len(dopplers) if every else DOPPLER_PEAKS)
     by_theta, by_direction = _steered(bench, cells, dopplers[bins], theta, phi)
 

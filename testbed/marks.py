@@ -1,8 +1,8 @@
-"""What the still pictures and the live view draw alike: their colours, targets on a map, and channel levels."""
+"""What the still pictures and the live view draw alike: colours, targets on a map, and channel levels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,11 @@ from tbmimo.model.arrays import BoolArray, RealArray
 from tbmimo.model.frame import Frame
 from tbmimo.model.result import Result, Target
 from tbmimo.model.wiring import wiring_of
+
+#: `tbmimo.estimate` with its settings given.
+Solver: TypeAlias = Callable[[Frame], Result]
+#: How things stand, which colours a line of text.
+Tone: TypeAlias = Literal["", "good", "doubt", "bad"]
 
 #: How far below its peak a map is shown.
 DEPTH_DB = 40.0
@@ -108,4 +113,4 @@ class Levels:
 
     @property
     def heights_db(self) -> RealArray:
-        return np.fmax(self.values_db - self.floor_db, 0)
+        return np.asarray(np.fmax(self.values_db - self.floor_db, 0))

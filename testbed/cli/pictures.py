@@ -1,7 +1,124 @@
-"""Commands."""
+"""`view`, `plot` and `report`."""
+
+import os
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+from tbmimo.cli import options
+from tbmimo.cli.output import say
+from tbmimo.model.errors import InputError, import_extra
+
+if TYPE_CHECKING:
+    from tbmimo.marks import Solver
+
+Cpi = Annotated[
+    int | None, typer.Option(help="The CPI whose maps are drawn, from 0 or back from -1. Default: the first.")
+]
 
 
 def register(app: typer.Typer) -> None:
     """Add this module's commands."""
+    for command in (view, plot, report):
+        app.command()(command)
+
+
+def view(
+    source: options.SourceName,
+    config: options.OptionalConfig = None,
+    calibration: options.Calibration = None,
+    method: options.Method = "auto",
+    targets: options.Targets = None,
+    record: Annotated[Path | None, typer.Option(help="Record to this file from the first CPI on.")] = None,
+    force: options.Force = False,
+) -> None:
+    """Watch a board, the simulator or a recording in a window. Closing it mutes the transmitter."""
+    solve = _solver(method, targets)
+    if record is not None:
+        from tbmimo.recordings.destination import check_destination
+
+        for given in (config, calibration):
+            check_destination(record, force, given)
+    # PySide6 comes first, so that pyqtgraph takes it and no other binding.
+    for module in ("PySide6.QtWidgets", "pyqtgraph"):
+        import_extra(module, "view", "tbmimo view")
+    from tbmimo.view.app import watch
+
+    watch(source, config, calibration, solve, record, force)
+
+
+def plot(
+    source: Annotated[Path, typer.Argument(metavar="FILE", help="A bench's YAML file, or a recording.")],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="A .png, .svg or .pdf. Default: NAME-plot.png beside FILE."),
+    ] = None,
+    only: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="PICTURE",
+            help="layout, beampattern, correlation, range-angle, theta-phi, range-doppler, levels or "
+            "history. May be repeated. Default: all that apply.",
+        ),
+    ] = None,
+    cpi: Cpi = None,
+    config: options.OptionalConfig = None,
+    calibration: options.Calibration = None,
+    method: options.Method = "auto",
+    targets: options.Targets = None,
+    force: options.Force = False,
+) -> None:
+    """Draw a bench's layout, beams and waveforms, and the maps of a recording or of its simulated scene."""
+    from tbmimo.plots.sheet import plot_file
+    from tbmimo.plots.style import picture_format, save_figure
+
+    solve = _solver(method, targets)
+    output = _destination(output, "-plot.png", force, source, config, calibration)
+    picture_format(output)
+    save_figure(output, plot_file(source, config, calibration, solve, cpi, only or ()), force)
+    say(f"Saved {output}")
+
+
+def report(
+    recording: Annotated[Path, typer.Argument(metavar="REC.h5", help="A recording.")],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="The page. Default: REC.html beside the recording.")
+    ] = None,
+    cpi: Cpi = None,
+    config: options.OptionalConfig = None,
+    calibration: options.Calibration = None,
+    method: options.Method = "auto",
+    targets: options.Targets = None,
+    force: options.Force = False,
+) -> None:
+    """Write one self-contained HTML page on a recording: flags, calibration, errors and pictures."""
+    from tbmimo.plots.report import report_page
+
+    solve = _solver(method, targets)
+    output = _destination(output, ".html", force, recording, config, calibration)
+    report_page(recording, config, calibration, solve, cpi).save(output, force)
+    say(f"Saved {output}")
+
+
+def _solver(method: str, targets: int | None) -> "Solver":
+    from tbmimo.dsp.doa.methods import estimator
+    from tbmimo.estimation import estimate
+
+    estimator(method)
+    return partial(estimate, method=method, targets=targets)
+
+
+def _destination(output: Path | None, ending: str, force: bool, source: Path, *others: Path | None) -> Path:
+    """The file to write, by default beside the source, once it is clear that it is none of the inputs."""
+    from tbmimo.recordings.destination import check_destination
+
+    if not os.path.isfile(source):  # noqa: PTH113 - Path.is_file raises on a name that is too long.
+        raise InputError(
+            f"There is no file {source}. Check the path; to draw a radio, capture from it first."
+        )
+    output = output or source.with_name(source.stem + ending)
+    for given in (source, *others):
+        check_destination(output, force, given)
+    return output

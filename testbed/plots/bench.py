@@ -20,8 +20,8 @@ _MOST_IN_ROW, _MOST_ON_PLANE = 32, 100
 _OBLIQUE = np.array([[1.0, 0.0], [0.0, 1.0], [-0.45, -0.3]])
 
 
-def draw_layout(axes: Axes, bench: Bench) -> None:
-    """Each element with the number of its port. Disabled ones are hollow."""
+def draw_layout(axes: Axes, bench: Bench, cabled: bool) -> None:
+    """Each element with its port; disabled ones are hollow. `cabled` says that a radio is used."""
     geometry, wiring = bench.geometry, wiring_of(bench.config)
     axes.set(title="Array and ports", xlabel="x (wavelengths)")
     used = np.isin(np.arange(len(geometry.elements)), geometry.element_of[:, bench.weights.any(axis=1)])
@@ -49,10 +49,10 @@ def draw_layout(axes: Axes, bench: Bench) -> None:
     most = _MOST_IN_ROW if geometry.is_linear else _MOST_ON_PLANE
     for places, ports, colour, rise in ((tx, wiring.tx_ports, BLUE, 5), (rx, wiring.rx_ports, RED, -11)):
         for index in range(0, len(places), -(-len(places) // most)):
-            style = {"textcoords": "offset points", "ha": "center", "size": 6.5, "color": colour}
-            axes.annotate(str(ports[index]), tuple(places[index]), (0, rise), **style)
+            text, place = str(ports[index]), tuple(places[index])
+            axes.annotate(text, place, (0, rise), textcoords="offset points", ha="center", size=6.5, c=colour)
     reference = ""
-    if wiring.reference_row is not None:
+    if cabled and wiring.reference_row is not None:
         reference = f"reference cable: tx {wiring.tx_ports[wiring.reference_row]} to rx {wiring.rx_ports[-1]}"
     axes.set_title(reference, loc="right", size=8.5, weight="normal")
     axes.legend(loc="lower center", ncols=4, columnspacing=1, handletextpad=0.2)

@@ -57,8 +57,8 @@ def mark_targets(
     # The limits are settled first, so that a wide error bar does not shrink the map.
     axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
     barred = found.placed & (found.x_std + found.y_std > 0)
-    bars = (values[barred] for values in (found.x, found.y, found.y_std, found.x_std))
-    axes.errorbar(*bars, fmt="none", ecolor=colour, capsize=3, zorder=4)
+    spreads = found.y_std[barred], found.x_std[barred]
+    axes.errorbar(found.x[barred], found.y[barred], *spreads, fmt="none", ecolor=colour, capsize=3, zorder=4)
     for x, std in zip(found.x[~found.placed], found.x_std[~found.placed], strict=True):
         if np.isfinite(x + std):
             axes.axvspan(x - std, x + std, color=colour, alpha=0.25, lw=0)
@@ -87,7 +87,7 @@ def label_angles(axes: Axes, power: Map, targets: Sequence[Target]) -> None:
     marks = Marks.of(targets, power.x, power.y)
     if len(targets) > MOST_LABELS:
         return
-    for turn, index in enumerate(np.flatnonzero(marks.placed)):
+    for index in np.flatnonzero(marks.placed):
         std = marks.x_std[index]
         digits = int(np.clip(-np.floor(np.log10(std)), 1, 4)) if 0 < std < np.inf else 2
         text = f"{marks.x[index]:z.{digits}f}°" + f" ± {std:.{digits}f}°" * bool(std)
@@ -95,7 +95,7 @@ def label_angles(axes: Axes, power: Map, targets: Sequence[Target]) -> None:
         axes.annotate(
             text.replace("-", "\N{MINUS SIGN}"),
             (marks.x[index], marks.y[index]),
-            (0, -44 if turn % 2 else 44),
+            (0, -52 if marks.y[index] < 0.95 * np.nanmean(marks.y) else 52),
             textcoords="offset points",
             ha="left" if across < 0.12 else "right" if across > 0.88 else "center",
             va="center",

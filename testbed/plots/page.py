@@ -5,19 +5,18 @@ import html
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Literal, TypeAlias
 
 from matplotlib.figure import Figure
 
+from tbmimo.marks import Tone
 from tbmimo.plots.style import image_bytes
 from tbmimo.recordings.destination import drafted
-
-Tone: TypeAlias = Literal["", "good", "doubt", "bad"]
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
 <meta charset="utf-8">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<meta http-equiv="Content-Security-Policy"
+  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <style>
 body { font: 15px/1.5 system-ui, sans-serif; color: #22303c; background: white; max-width: 70rem;

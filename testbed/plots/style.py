@@ -11,9 +11,10 @@ from typing import Any
 import matplotlib.style
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
+from PIL import Image
 
 from tbmimo.model.errors import InputError
-from tbmimo.recordings.destination import check_destination, drafted
+from tbmimo.recordings.destination import drafted
 
 INK, FAINT = "#22303c", "#8a97a3"
 #: Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -53,25 +54,28 @@ def house_figure(width_in: float, height_in: float) -> Iterator[Figure]:
 
 
 def image_bytes(figure: Figure, kind: str = "png") -> bytes:
-    """The figure as a file's content."""
+    """The figure as a file's content. A PNG gets a palette, which makes it a third of the size."""
     drawn = io.BytesIO()
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         # A title may hold a file's name, in any script.
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure.savefig(drawn, format=kind)
-    return drawn.getvalue()
+    if kind != "png":
+        return drawn.getvalue()
+    small, image = io.BytesIO(), Image.open(drawn).convert("RGB")
+    image.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=20_000).save(small, format="png")
+    return small.getvalue()
 
 
-def check_picture(path: Path, force: bool, source: Path | None = None) -> str:
-    """Refuse a picture's path that cannot be written, and return its format."""
+def picture_format(path: Path) -> str:
+    """The format that a picture's path names."""
     if (kind := path.suffix[1:].lower()) not in FORMATS:
         raise InputError(f"{path} names no picture format. End it in .png, .svg or .pdf.")
-    check_destination(path, force, source)
     return kind
 
 
 def save_figure(path: str | os.PathLike[str], figure: Figure, force: bool = False) -> None:
     """Write a .png, .svg or .pdf, whole or not at all. Only `force` replaces a file."""
-    content = image_bytes(figure, check_picture(Path(path), force))
+    content = image_bytes(figure, picture_format(Path(path)))
     with drafted(Path(path), force) as draft:
         draft.write_bytes(content)

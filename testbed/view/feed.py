@@ -1,0 +1,89 @@
+"""What the window shows, worked out on other threads than the window's. Nothing here needs Qt."""
+
+import threading
+from abc import abstractmethod
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from tbmimo.dsp.maps import Map, frame_maps
+from tbmimo.marks import Levels, Moment, Solver, Tone
+from tbmimo.model.errors import InputError
+from tbmimo.model.frame import Frame
+from tbmimo.model.protocols import Closing, Source
+from tbmimo.model.result import Result
+
+#: The angle history holds this many of the CPIs that were estimated.
+HISTORY_CPIS = 200
+
+
+class Status(NamedTuple):
+    text: str
+    tone: Tone = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """One CPI, ready to draw."""
+
+    result: Result
+    maps: dict[str, Map]
+    levels: Levels
+    #: The last is this CPI's.
+    history: tuple[Moment, ...]
+    #: Why the estimator gave no answer, if it gave none.
+    refusal: str = ""
+
+
+class Feed(Closing):
+    """Owns a source. The window reads `latest` and `status`, and neither ever waits."""
+
+    def __init__(self, source: Source, solve: Solver) -> None:
+        self.bench, self._source, self._solve = source.bench, source, solve
+        self.latest: Snapshot | None = None
+        self.paused = False
+        #: What ended the feed, to be raised again by `close`.
+        self.failure: Exception | None = None
+        #: Once this is set, the source's errors are only those of being closed.
+        self.stopping = threading.Event()
+        self._history: deque[Moment] = deque(maxlen=HISTORY_CPIS)
+        self._threads: list[threading.Thread] = []
+
+    @abstractmethod
+    def start(self) -> None: ...
+
+    @abstractmethod
+    def status(self) -> Status: ...
+
+    def _spawn(self, work: Callable[[], None]) -> None:
+        def run() -> None:
+            try:
+                work()
+            except Exception as error:
+                if not self.stopping.is_set():
+                    self.failure = self.failure or error
+
+        self._threads.append(threading.Thread(target=run, daemon=True))
+        self._threads[-1].start()
+
+    def _join(self) -> None:
+        for thread in self._threads:
+            thread.join()
+
+    def _raise_failure(self) -> None:
+        failure, self.failure = self.failure, None
+        if failure is not None:
+            raise failure
+
+    def _analyse(self, frame: Frame) -> None:
+        refusal = ""
+        try:
+            result = replace(self._solve(frame), factors=None)
+        except InputError as error:
+            # The maps need no estimator, and the next CPI may suit it.
+            result, refusal = Result("", (), flags=frame.flags, cpi=frame.cpi), str(error)
+        while self._history and self._history[-1].cpi >= frame.cpi:
+            self._history.pop()
+        self._history.append(Moment.of(frame, result))
+        self.latest = Snapshot(result, frame_maps(frame), Levels.of(frame), tuple(self._history), refusal)

@@ -1,0 +1,86 @@
+"""The feed of a radio. Capture keeps the radio's pace; the display takes the newest CPI, not each."""
+
+import queue
+import time
+from collections import deque
+from contextlib import ExitStack, suppress
+
+from tbmimo.marks import Solver
+from tbmimo.model.frame import Frame
+from tbmimo.model.protocols import Source
+from tbmimo.view.feed import Feed, Status
+from tbmimo.view.tape import Tape
+
+#: The radio has stalled when a CPI takes this long, and this many times as long as they usually do.
+STALL_S, STALL_INTERVALS = 1.5, 4
+_POLL_S = 0.05
+
+
+class RadioFeed(Feed):
+    """A pause holds the picture only: the radio goes on sending, and the tape recording."""
+
+    def __init__(self, source: Source, solve: Solver) -> None:
+        super().__init__(source, solve)
+        self.tape = Tape(source.header)
+        self.captured = 0
+        self._newest: queue.Queue[Frame] = queue.Queue(maxsize=1)
+        self._intervals_s: deque[float] = deque(maxlen=20)
+        self._usual_s, self._last_s = 0.0, time.monotonic()
+
+    def start(self) -> None:
+        self._last_s = time.monotonic()
+        self._spawn(self._capture)
+        self._spawn(self._follow)
+
+    def status(self) -> Status:
+        if self.failure is not None:
+            return Status(f"Stopped: {self.failure}", "bad")
+        waited_s = time.monotonic() - self._last_s
+        if not self.captured:
+            return Status(
+                f"Waiting for the first CPI, {waited_s:.0f} s", "doubt" if waited_s > STALL_S else ""
+            )
+        if waited_s > max(STALL_S, STALL_INTERVALS * self._usual_s):
+            return Status(f"The radio has stalled: no CPI for {waited_s:.0f} s. The picture is old.", "bad")
+        progress = f"{self.captured} CPIs" + (f", {1 / self._usual_s:.1f} a second" if self._usual_s else "")
+        if self.paused:
+            return Status(f"Picture paused. Still transmitting: {progress}", "doubt")
+        return Status(f"Transmitting: {progress}", "good")
+
+    def close(self) -> None:
+        """Mute first, then finish the recording, whatever else fails."""
+        self.stopping.set()
+        with ExitStack() as stack:
+            stack.callback(self.tape.close)
+            stack.callback(self._join)
+            self._source.close()
+        self._raise_failure()
+
+    def _capture(self) -> None:
+        try:
+            for frame in self._source:
+                self.tape.append(frame)
+                self._count()
+                with suppress(queue.Empty):
+                    self._newest.get_nowait()
+                self._newest.put_nowait(frame)
+                if self.stopping.is_set():
+                    return
+        finally:
+            self.tape.stop()
+
+    def _count(self) -> None:
+        now_s = time.monotonic()
+        if self.captured:
+            self._intervals_s.append(now_s - self._last_s)
+            # The median, so that one stall does not hide the next.
+            self._usual_s = sorted(self._intervals_s)[(len(self._intervals_s) - 1) // 2]
+        self.captured, self._last_s = self.captured + 1, now_s
+
+    def _follow(self) -> None:
+        while not self.stopping.is_set():
+            if self.paused:
+                self.stopping.wait(_POLL_S)
+                continue
+            with suppress(queue.Empty):
+                self._analyse(self._newest.get(timeout=_POLL_S))
