@@ -115,6 +115,8 @@ def _scene_follower(path: Path, board: EmulatedBoard, radio: RadioConfig) -> Cal
         except OSError:
             return None
 
+    seen = contents()
+
     def follow() -> None:
         nonlocal seen
         for _ in range(10):
@@ -133,5 +135,4 @@ def _scene_follower(path: Path, board: EmulatedBoard, radio: RadioConfig) -> Cal
         except InputError as error:
             logging.getLogger("tbmimo").warning("The emulator keeps its last scene. %r", str(error))
 
-    seen = contents()
     return follow

@@ -152,6 +152,13 @@ class Pluto(Ad9361):
             "fw_setenv mode 2r2t; reboot`."
         ]
 
+    def receiving(self, gain_db: float) -> list[Setting]:
+        # The FPGA has filters that divide the rate by eight, which another program may have left on.
+        rate_hz = self.chips[0].input("voltage0", "sampling_frequency").number()
+        cores = Device(self.context, "cf-ad9361-lpc").input, self.dacs[0].output
+        rates = [core("voltage0", "sampling_frequency").at(rate_hz, FREQUENCY_TOLERANCE_HZ) for core in cores]
+        return [*rates, *super().receiving(gain_db)]
+
 
 class Fmcomms5(Ad9361):
     """Two chips on one clock, with an oscillator each."""

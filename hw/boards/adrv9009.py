@@ -10,7 +10,7 @@ from tbmimo.hw.boards.library import adi_device
 from tbmimo.hw.boards.limits import DMA_BLOCK_SAMPLES, Limits
 
 _FMCOMMS8_CHIPS = ("adrv9009-phy-c", "adrv9009-phy-d")
-_RX_TRACKING = ("quadrature_tracking_en", "hd2_tracking_en")
+_RX_TRACKING = ("quadrature_tracking_en", "hd2_tracking_en", "bb_dc_offset_tracking_en")
 _TX_TRACKING = ("quadrature_tracking_en", "lo_leakage_tracking_en")
 
 
@@ -78,8 +78,9 @@ class Zu11eg(Board):
     def retune(self, carrier_hz: int, rate_hz: int) -> None:
         require_rate(self._rates(rate_hz))
         require(self.tuning(carrier_hz, rate_hz))
-        # Only images without the JESD204 state machine need this; on the others it does nothing.
-        self.device.mcs_chips()
+        # An image with the JESD204 state machine lined the chips up when it booted.
+        if "jesd204_fsm_ctrl" not in self.chips[0].iio.attrs:
+            self.device.mcs_chips()
 
     def receiving(self, gain_db: float) -> list[Setting]:
         settings = []

@@ -27,6 +27,7 @@ T = TypeVar("T")
 #: The pause before each reconnect; the last is repeated.
 _PAUSES_S = (0.0, 1.0, 2.0, 4.0, 8.0)
 _POLL_S = 0.05
+_GRACE_S = 1.0
 
 
 def open_board(uri: str, bench: Bench) -> Radio:
@@ -71,7 +72,8 @@ class BoardRadio(Radio):
         self._board: Board | None = None
         #: What a reconnect must put back on the air.
         self._drive: ComplexArray | None = None
-        self._filling: Any = None
+        #: The buffer being filled, the thread that waits for it, and the end of that wait.
+        self._filling: tuple[Any, int, threading.Event] | None = None
         self._mutes = 0
         self._gap = self._closed = False
         with self._exclusive():
@@ -161,10 +163,14 @@ class BoardRadio(Radio):
             raise _Interrupted(f"The radio at {self._uri} was muted during a capture or a reconnect.")
 
     def _refill(self, buffer: Any) -> None:
-        self._filling = buffer
+        done = threading.Event()
+        self._filling = buffer, threading.get_ident(), done
         try:
             with self._waiting():
-                buffer.refill()
+                try:
+                    buffer.refill()
+                finally:
+                    done.set()
         finally:
             self._filling = None
 
@@ -224,14 +230,22 @@ class BoardRadio(Radio):
     def _mute(self) -> None:
         self._drive = None
         self._mutes += 1
+        try:
+            if self._board:
+                with suppress(OSError):
+                    self._board.silence()
+                    return
+                self._drop()
+            mute_board(self._uri, self._config.radio.timeout_s)
+        finally:
+            self._end_refill()
+
+    def _end_refill(self) -> None:
+        """A healthy read is left to finish, because libiio prints errors about one that is cancelled."""
         if self._filling is not None:
-            self._filling.cancel()
-        if self._board:
-            with suppress(OSError):
-                self._board.silence()
-                return
-            self._drop()
-        mute_board(self._uri, self._config.radio.timeout_s)
+            buffer, thread, done = self._filling
+            if thread != threading.get_ident() and not done.wait(_GRACE_S):
+                buffer.cancel()
 
 
 class _Interrupted(HardwareError):

@@ -16,7 +16,7 @@ beamspace:
 
 timing:
   multiplexing: tdm         # the subarrays take turns
-  pulses: 32
+  pulses: 128
 
 range:
   max_m: 100

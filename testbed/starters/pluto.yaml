@@ -15,7 +15,7 @@ beamspace:
 
 timing:
   multiplexing: tdm         # the subarrays take turns
-  pulses: 32
+  pulses: 64
 
 range:
   max_m: 150

@@ -142,6 +142,12 @@ class Pluto(Fmcomms2):
     model = "PlutoSDR Rev.C"
     top_rate_hz = 30_720_000
 
+    def build(self) -> list[Device]:
+        """The FPGA's own rates can be set, but its filters are not modelled."""
+        chip, dac, adc = super().build()
+        rate = {"sampling_frequency": _BOOT_RATE_HZ}
+        return [chip, dac.add("OUTPUT voltage0", {}, rate), adc.add("INPUT voltage0", {}, rate)]
+
 
 class Fmcomms5(Fmcomms2):
     """The second chip runs late from boot, and after a change of rate, until multichip sync has run."""

@@ -9,7 +9,7 @@ from tbmimo.hw.sim.emulator.requests import Refusal
 from tbmimo.model.wiring import wiring_of
 
 _LO = "OUTPUT altvoltage0"
-_TRACKING = ("quadrature_tracking_en", "hd2_tracking_en")
+_TRACKING = ("quadrature_tracking_en", "hd2_tracking_en", "bb_dc_offset_tracking_en")
 
 
 class Zu11eg(Family):

@@ -86,9 +86,11 @@ class EmulatedBoard:
     @property
     def transmitting(self) -> bool:
         """Whether a waveform or a tone reaches any connector, however weakly."""
-        playing = self._dacs.streams(self.family.sample_rate_hz).any(axis=1)
+        streams = self._dacs.streams(self.family.sample_rate_hz)
         chains = self.family.transmitters()
-        return any(chain.test_tone or (chain.gain_db > OFF_DB and playing[chain.stream]) for chain in chains)
+        return any(
+            chain.test_tone or (chain.gain_db > OFF_DB and streams[chain.stream].any()) for chain in chains
+        )
 
     @property
     def muted(self) -> bool:

@@ -114,6 +114,15 @@ def test_gains_are_stepped_down_read_back_and_take_effect(name, tx_db, rx_db):
     assert level_db == pytest.approx(tx_db + 30 - 3, abs=0.05)
 
 
+def test_plutos_decimator_is_switched_off():
+    bench = starter_bench("pluto")
+    with emulate(bench) as board, plain_adi("ad9361", board.uri) as other:
+        rate = other._rxadc.find_channel("voltage0").attrs["sampling_frequency"]
+        rate.value = "2500000"
+        with open_board(board.uri, bench):
+            assert rate.value == "20000000"
+
+
 @pytest.mark.parametrize("rate_hz", [600e3, 61.44e6])
 def test_ad9361_reaches_both_ends_of_its_rates(rate_hz):
     with radio_on("fmcomms5", scene=CABLES, radio={"sample_rate_hz": rate_hz}) as (_, radio, drive):
