@@ -5,21 +5,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from tbmimo.dsp.doa.ml.fit import Fit
+from tbmimo.dsp.doa.ml.fit import Fit, power
 from tbmimo.dsp.doa.ml.manifold import points_at
 from tbmimo.dsp.doa.ml.mismatch import Verdict, fluctuations, poorly_fitted
+from tbmimo.dsp.doa.ml.opening import opening
 from tbmimo.dsp.doa.ml.problem import Model, Problem
-from tbmimo.dsp.doa.ml.pursuit import Count, count, exchange, extend, nothing, prune, verdict_on
+from tbmimo.dsp.doa.ml.pursuit import Count, count, exchange, extend, nothing, pad, prune, verdict_on
 from tbmimo.dsp.doa.ml.refine import refine
-from tbmimo.dsp.doa.ml.report import covariances, targets_of
-from tbmimo.dsp.doa.ml.rivals import review
-from tbmimo.dsp.doa.ml.search import Spectrum
+from tbmimo.dsp.doa.ml.report import targets_of
+from tbmimo.dsp.doa.ml.rivals import ambiguous, review
+from tbmimo.dsp.doa.ml.search import penalties
 from tbmimo.dsp.doa.ml.selection import (
     dead_receivers,
     distinct_targets,
+    likelier,
     with_best_receive,
     with_best_slow_time,
+    with_best_start,
 )
+from tbmimo.dsp.doa.ml.spectrum import Spectrum
 from tbmimo.dsp.doa.ml.threshold import threshold
 from tbmimo.dsp.doa.vandermonde import vandermonde
 from tbmimo.model.arrays import ComplexArray
@@ -69,38 +73,64 @@ def _check_limit(problem: Problem) -> None:
 
 def _solved(problem: Problem) -> tuple[Count, list[Flag]]:
     """The fit to report. It may hold more targets than were asked for, so that those do not bias the rest."""
-    wanted, start = problem.request.targets, nothing(problem)
+    wanted = problem.request.targets
     if wanted == 0:
-        return Count(start), []
+        return Count(nothing(problem)), []
+    start = opening(problem)
     if wanted is not None:
         start = review(extend(start, wanted))
-        if _is_complete(start):
+        if _is_complete(start) and not penalties(problem, start.points).any():
             return Count(start), []
         start = _or_algebraic(start)
     found, flags = _counted(start if wanted is None else prune(start))
-    if wanted is None or len(_reported(found.fit)) >= wanted or wanted > found.fit.problem.most_targets:
+    if (
+        wanted is None
+        or len(distinct_targets(found.fit)) >= wanted
+        or wanted > found.fit.problem.most_targets
+    ):
         if wanted is None or len(found.fit) >= wanted:
             return found, flags
         return Count(start), [Flag.POOR_FIT]
     fit = extend(found.fit, wanted)
-    if fit.problem is problem and len(fit) == wanted:
+    if fit.problem.name == problem.name:
         fit = exchange(min(fit, start, key=lambda option: option.cost))
+    if fit.inflation.max() > 100 and fit.cell_excess.any():
+        # The extra targets have split a true one, to fit the array's errors.
+        return Count(pad(found.fit, wanted)), flags
     return Count(review(fit)), flags
 
 
 def _counted(start: Fit) -> tuple[Count, list[Flag]]:
-    found = count(start)
+    found = with_best_start(count(start))
     if poorly_fitted(found.fit).any() and (other := _or_algebraic(found.fit)) is not found.fit:
         found = count(prune(other))
-    found = with_best_slow_time(found)
+    found = with_best_slow_time(_simplest(found))
     if not poorly_fitted(found.fit).any():
         return found, []
     return with_best_receive(found), [Flag.POOR_FIT]
 
 
+def _simplest(found: Count) -> Count:
+    """Among near-equal lobes, several wrong targets can stand in for a right one. Then try fewer."""
+    fit = found.fit
+    if not 2 < len(fit) <= 8 or fit.coherence.sum(axis=1).max() < 2.5:
+        return found
+    if any(ambiguous(fit)) or np.any((power(fit.gram) > 0.1) & (fit.separations > 2)):
+        for targets in range(2, len(fit)):
+            start = _or_algebraic(review(extend(nothing(fit.problem), targets)))
+            if (other := likelier(found, count(start))) is not found:
+                return other
+    return found
+
+
 def _is_complete(fit: Fit) -> bool:
     """Whether every target is plain to see and only noise is left, so that no other start can do better."""
-    if not fit.problem.has_tones or fit.cell_excess.any() or fit.gains.min() < 2 * threshold(fit):
+    if (
+        not fit.problem.has_tones
+        or fit.cell_excess.any()
+        or poorly_fitted(fit).any()
+        or fit.gains.min() < 2 * threshold(fit)
+    ):
         return False
     return not fluctuations(fit).any() and not Spectrum(fit.residual).stands_out
 
@@ -126,8 +156,10 @@ def _without_dead(fit: Fit) -> tuple[Count, list[Flag]] | None:
     problem, quiet = fit.problem, dead_receivers(fit)
     if not quiet:
         return None
-    model = replace(problem.model, receivers=tuple(n for n in problem.model.receivers if n not in quiet))
-    reduced = problem.under(Model(model.receivers, not problem.bench.rx_calibrated))
+    model = Model(
+        tuple(n for n in problem.model.receivers if n not in quiet), not problem.bench.rx_calibrated
+    )
+    reduced = Problem(problem.tensor, problem.bench, problem.request, model)
     if reduced.most_targets < (problem.request.targets or 1):
         return None
     found, flags = _solved(reduced)
@@ -135,22 +167,17 @@ def _without_dead(fit: Fit) -> tuple[Count, list[Flag]] | None:
     if fewer.problem.model.free_receive:
         return found, flags
     # Echoes may cancel at a working receiver. Then the targets that the others see explain its silence too.
-    whole = Fit(problem.under(replace(fewer.problem.model, receivers=problem.model.receivers)), fewer.points)
+    whole = Fit(fewer.problem.under(receivers=problem.model.receivers), fewer.points)
     share = (fewer.problem.energy - fewer.cost) / len(model.receivers)
     missed = whole.cost - fewer.cost - (whole.dof - fewer.dof) * fewer.noise
     return (found, flags) if missed > 0.15 * share else None
-
-
-def _reported(fit: Fit) -> list[int]:
-    return distinct_targets(fit, covariances(fit)) if len(fit) else []
 
 
 def _result(found: Count, flags: list[Flag]) -> Result:
     fit, wanted = found.fit, found.fit.problem.request.targets
     targets = []
     if len(fit):
-        covariance = covariances(fit)
-        every, chosen = targets_of(fit, covariance), distinct_targets(fit, covariance)
+        every, chosen = targets_of(fit), distinct_targets(fit)
         if wanted is not None:
             if len(chosen) > wanted:
                 flags.append(Flag.TARGET_LIMIT)

@@ -1,6 +1,9 @@
 """The least-squares fit of given targets, and what its residual says about noise."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, wraps
+from typing import TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,10 +14,27 @@ from tbmimo.model.arrays import ComplexArray, RealArray
 #: Keeps the Gram matrix of unit signatures invertible when two targets coincide.
 RIDGE = 1e-12
 
+Answer = TypeVar("Answer")
+
 
 def power(values: ComplexArray) -> RealArray:
     """The squared magnitude of each value."""
-    return np.asarray(values.real**2 + values.imag**2)
+    sizes: RealArray = np.abs(values)
+    sizes *= sizes
+    return sizes
+
+
+def once_per_fit(function: Callable[["Fit"], Answer]) -> Callable[["Fit"], Answer]:
+    """Keep a function's answer for as long as its fit lives."""
+    answers: WeakKeyDictionary[Fit, Answer] = WeakKeyDictionary()
+
+    @wraps(function)
+    def remembered(fit: "Fit") -> Answer:
+        if fit not in answers:
+            answers[fit] = function(fit)
+        return answers[fit]
+
+    return remembered
 
 
 def beyond_noise(energy: RealArray | float, dof: RealArray | float, noise: float) -> RealArray:
@@ -77,6 +97,11 @@ class Fit:
         scale = -np.vdot(self._imitation, matched) / self._distinct
         self.amplitudes = self.amplitudes - scale * self._imitation
         return np.asarray(scale / root * nuisance[..., None])
+
+    @cached_property
+    def separations(self) -> RealArray:
+        """How many beamwidths lie between each two targets."""
+        return self.problem.manifold.beamwidths(self.points[:, None], self.points)
 
     @cached_property
     def inflation(self) -> RealArray:

@@ -28,6 +28,8 @@ class Grid:
         self.manifold = manifold
         self.points = points_at(_directions(manifold), 0.0, curvature)
         self.outside = ~manifold.in_sector(self.points)
+        #: About how many points fall in one resolution cell.
+        self.per_cell = _PER_BEAMWIDTH**manifold.angles
         self._factors = []
         rows = max(_BLOCK // max(manifold.size, manifold.bench.geometry.tx.size // 3), 1)
         for start in range(0, len(self.points), rows):

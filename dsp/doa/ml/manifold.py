@@ -73,6 +73,11 @@ class Manifold:
         return np.pad(vectors * np.sqrt(values) @ vectors.T, (0, 3 - axes))
 
     @cached_property
+    def widths(self) -> RealArray:
+        """The aperture along each of its axes that an angle depends on, in wavelengths."""
+        return np.linalg.eigvalsh(self.aperture)[::-1][: self.angles]
+
+    @cached_property
     def bend(self) -> float:
         """A bound on the rms phase, in radians, that a curvature of one adds across the array."""
         lengths = [
@@ -88,6 +93,10 @@ class Manifold:
     def in_sector(self, points: RealArray) -> BoolArray:
         """Which points lie in the sector, or so near that they are its edge."""
         margin_deg = min(np.degrees(0.1 / self.aperture.max()), 1.0)
+        if self.angles == 1:
+            low, high = self.bench.sector.theta_deg
+            theta = np.degrees(np.arcsin(points[:, 0].clip(-1, 1)))
+            return np.asarray((theta >= low - margin_deg) & (theta <= high + margin_deg))
         return self.bench.sector.contains(points[:, DIRECTION], margin_deg)
 
     def tangents(self, points: RealArray) -> RealArray:

@@ -9,13 +9,18 @@ from enum import Enum, auto
 
 import numpy as np
 
-from tbmimo.dsp.doa.ml.fit import Fit, beyond_noise, power
-from tbmimo.dsp.doa.ml.manifold import DOPPLER
+from tbmimo.dsp.doa.ml.fit import Fit, beyond_noise, once_per_fit, power
+from tbmimo.dsp.doa.ml.grid import grid_of
+from tbmimo.dsp.doa.ml.manifold import CURVATURE, DOPPLER
 from tbmimo.dsp.doa.ml.threshold import ratio_quantile, threshold
-from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
+from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 
 #: No array that is worth using leaves a ghost as strong as this share of the echoes beside it.
 STRONGEST_GHOST = 0.05
+#: Targets within this many beamwidths have much the same signature.
+TWINS = 0.33
+#: What calibration usually leaves, at most.
+_USUAL_ERROR = 0.01
 #: A smooth error, such as a taper, looks just like a second target this close, in beamwidths...
 _NEAR = 2.0
 #: ...so there none weaker than this share is counted, unless the data are all but exact.
@@ -24,8 +29,8 @@ _WEAKEST_NEIGHBOUR = 3e-4
 _GHOST_CHANCE = 2e-4
 #: The power of the array's errors, relative to the echo, at which the model no longer holds.
 _GROSS_ERROR = 0.1
-#: The axes (slot, beam, receiver) along which each kind of error is constant.
-_ERROR_KINDS = ((-3, -2), (-1,), (-2, -1))
+#: The radius of a target's surroundings in beamwidths, by the number of angles: a dozen beams.
+_AROUND = {1: 6.0, 2: 2.2}
 
 
 class Verdict(Enum):
@@ -39,31 +44,59 @@ class Verdict(Enum):
     NO_ROOM = auto()
 
 
-def residue_levels(fit: Fit, index: int, vectors: ComplexArray) -> tuple[RealArray, RealArray]:
-    """The residue's power along unit vectors (V, P) in a target's cell, beyond noise.
+def residue_levels(
+    fit: Fit, cells: IntArray, parents: IntArray, vectors: ComplexArray
+) -> tuple[RealArray, RealArray]:
+    """The power beyond noise that each of n parents leaves in a cell, along that cell's unit vectors (n, V, P).
 
-    Returns it for each kind of error, (kinds, V), and the degrees of freedom that each was measured on. The
-    last kind is an error of its own in every entry.
+    Returns it for each kind of error, (kinds, n, V), and the degrees of freedom that each was measured on,
+    (kinds, n). The last kind is an error of its own in every entry.
     """
-    manifold, mates = fit.problem.manifold, fit.coherence[index] > 0.25
-    parents = fit.signatures[mates].reshape(-1, *manifold.shape)
-    rows = np.concatenate([fit.cell_residuals[index : index + 1], vectors]).reshape(-1, 1, *manifold.shape)
-    products, weights = rows * parents.conj(), power(parents)
-    levels, dofs = [], []
-    for axes in _ERROR_KINDS:
-        groups = manifold.size // math.prod(manifold.shape[axis] for axis in axes)
-        if groups < 3 or groups == manifold.size:
-            continue
-        parts = power(products.sum(axis=axes)) / (weights.sum(axis=axes) + 1e-30)
-        parts = parts.reshape(len(rows), len(parents), -1).sum(axis=2)
-        # The fit has taken the parent's amplitude and angles out of these dimensions.
-        dof = groups - 1 - manifold.angles / 2
-        levels.append((parts[1:] * beyond_noise(parts[0], dof, fit.noise) / dof).max(axis=1))
-        dofs.append(dof)
-    dof = max(manifold.size - fit.cell_load[index], 0.5)
-    return np.array([*levels, np.full(len(vectors), fit.cell_excess[index] / dof)]), np.array([*dofs, dof])
+    manifold = fit.problem.manifold
+    signatures = fit.signatures[parents, None].conj()
+    rows = np.concatenate([fit.cell_residuals[cells, None], vectors], axis=1) * signatures
+    rows = rows.reshape(*rows.shape[:2], *manifold.shape)
+    weights = power(signatures).reshape(len(cells), 1, *manifold.shape)
+    kinds = _error_kinds(manifold.shape)
+    parts = np.empty((len(kinds), *rows.shape[:2]))
+    for part, (sums, _) in zip(parts, kinds, strict=True):
+        shares = power(np.einsum(sums, rows)) / (np.einsum(sums, weights) + 1e-30)
+        part[:] = shares.reshape(*part.shape, -1).sum(axis=2)
+    # The fit has taken the parent's amplitude and angles out of each kind's dimensions.
+    dofs = np.empty((len(parts) + 1, len(cells)))
+    dofs[:-1] = np.array([groups for _, groups in kinds])[:, None] - 1 - manifold.angles / 2
+    dofs[-1] = np.maximum(manifold.size - fit.cell_load[cells], 0.5)
+    levels = np.empty((*dofs.shape, vectors.shape[1]))
+    levels[:-1] = parts[..., 1:] * beyond_noise(parts[..., :1], dofs[:-1, :, None], fit.noise)
+    levels[-1] = fit.cell_excess[cells, None]
+    return levels / dofs[..., None], dofs
 
 
+def _error_kinds(shape: tuple[int, int, int]) -> list[tuple[str, int]]:
+    """The sum over what an error of a receiver, transmit channel or slot scales alike; and how many there are."""
+    slots, beams, receivers = shape
+    kinds = {"...skn->...n": receivers, "...skn->...sk": slots * beams, "...skn->...s": slots * (beams > 1)}
+    return [(sums, groups) for sums, groups in kinds.items() if 2 < groups < slots * beams * receivers]
+
+
+def residue_nearby(fit: Fit, index: int) -> tuple[float, float]:
+    """The residue's power beyond noise in beams around a target, where errors that vary slowly across the
+    array put it, and the degrees of freedom that it was measured on."""
+    manifold, point = fit.problem.manifold, fit.points[index]
+    grid = grid_of(manifold, float(point[CURVATURE]))
+    around = manifold.beamwidths(grid.points, point) < _AROUND[manifold.angles]
+    mates = np.flatnonzero(fit.coherence[index] > 0.25)
+    load = np.count_nonzero(fit.separations[index, mates] < _AROUND[manifold.angles])
+    cells = min(np.count_nonzero(around) / grid.per_cell, manifold.rank)
+    dof = cells - load * (1 + manifold.angles / 2)
+    if dof < 3:
+        return 0.0, 1.0
+    snapshot = fit.cell_residuals[index] * np.exp(-point[DOPPLER] * manifold.slot_rate)
+    energy = cells * float(power(grid.outputs(snapshot[None])[0, around]).mean())
+    return float(beyond_noise(energy, dof, fit.noise)) / dof, dof
+
+
+@once_per_fit
 def fluctuations(fit: Fit) -> RealArray:
     """The energy beyond noise that comes from each target's direction but is not in any tone."""
     problem = fit.problem
@@ -90,15 +123,19 @@ def judge(fit: Fit, index: int, gain: float, settled: bool = True) -> Verdict:
     crowd = fit.coherence[index].sum()
     if settled and (fit.cell_load[index] > manifold.rank - 0.25 or crowd > manifold.rank / 2 + 0.25):
         return Verdict.GHOST if weak else Verdict.NO_ROOM
-    if weak and _is_residue(fit, index, gain, parents, settled):
+    other_alias = abs(fit.points[index, DOPPLER] - fit.points[parents.argmax(), DOPPLER]) > 0.75
+    if weak and ((other_alias and problem.has_aliases) or _is_residue(fit, index, gain, parents, settled)):
         return Verdict.GHOST
     if problem.has_tones and _is_skirt(fit, index, gain, energies):
         return Verdict.SKIRT
+    if problem.model.free_slow_time and manifold.staggered and _is_slot_skew(fit, index, gain, energies):
+        return Verdict.GHOST
     return Verdict.REAL
 
 
 def _is_residue(fit: Fit, index: int, gain: float, parents: RealArray, settled: bool) -> bool:
-    near = fit.problem.manifold.beamwidths(fit.points, fit.points[index]) < _NEAR
+    """Whether the errors of the array could leave this much of the stronger echoes in the cell."""
+    near = fit.separations[index] < _NEAR
     neighbours = min(float(parents[near].sum()), fit.problem.energy)
     if gain < STRONGEST_GHOST * neighbours:
         inexact = 1e7 * fit.noise + (1e5 * fit.cell_excess[index] if settled else 0)
@@ -106,29 +143,60 @@ def _is_residue(fit: Fit, index: int, gain: float, parents: RealArray, settled: 
             return True
         if not settled:
             return False
-        # A true neighbour explains nearly all that is left, and does not merge with its parent.
-        if gain < 4 * fit.cell_excess[index] or _merges(fit, index, int(np.argmax(parents * near)), gain):
+        # A true neighbour explains nearly all that is left.
+        if gain < 4 * fit.cell_excess[index]:
             return True
-    # The part of the signature that the other targets do not explain.
+        if gain < _USUAL_ERROR * neighbours and _merges(fit, index, int(np.argmax(parents * near))):
+            return True
+    # Residue that only just shows above the noise leaves too little beside the ghost to give it away.
+    barely = 2.5 * (threshold(fit) - (fit.problem.columns - 1) * fit.noise)
+    if gain < min(barely, _USUAL_ERROR * parents.sum() * _ghost_share(fit)):
+        return True
+    mates = np.flatnonzero(fit.coherence[index] > 0.25)
+    own = np.tile(_own_part(fit, index), (len(mates), 1, 1))
+    levels, dofs = residue_levels(fit, np.full(len(mates), index), mates, own)
+    kinds = [*zip(levels.max(axis=(1, 2)), dofs[:, 0], strict=True), residue_nearby(fit, index)]
+    return any(gain < level * ratio_quantile(1, dof, _GHOST_CHANCE) for level, dof in kinds)
+
+
+def _ghost_share(fit: Fit) -> float:
+    """About the most of an array's residue that one ghost can take."""
+    slots, beams, receivers = fit.problem.manifold.shape
+    return min(6 / min(size for size in (slots * beams, receivers) if size > 1), 1.0)
+
+
+def _own_part(fit: Fit, index: int) -> ComplexArray:
+    """The unit vector along the part of a target's signature that the other targets do not explain."""
     own = (fit.inverse[:, index] * fit.tone_products[index]) @ fit.signatures
-    levels, dofs = residue_levels(fit, index, own[None] / np.linalg.norm(own))
-    needed = [
-        level * ratio_quantile(1, dof, _GHOST_CHANCE) for level, dof in zip(levels[:, 0], dofs, strict=True)
-    ]
-    return bool(gain < max(needed))
+    return np.asarray(own / np.linalg.norm(own))
 
 
-def _merges(fit: Fit, index: int, parent: int, gain: float) -> bool:
-    """Whether two targets are only a signature and its slope, as which a linear taper is fitted exactly."""
-    manifold = fit.problem.manifold
-    apart = float(manifold.beamwidths(fit.points[index], fit.points[parent]))
-    # A pair differs from a slope by a second-order term of about this energy.
-    return bool(apart < 0.5 and 0.2 * apart**2 * gain < 10 * (fit.noise + fit.cell_excess[index]))
+def _merges(fit: Fit, index: int, parent: int) -> bool:
+    """Whether two targets fit no better than one with a linear taper, which is their limit as they meet."""
+    points, (own, other) = fit.points.copy(), fit.amplitudes[[index, parent]]
+    apart = float(fit.separations[index, parent])
+    if not 0.004 < apart < 0.5:
+        return apart < 0.5
+    step = points[index] - points[parent]
+    weight = np.vdot(own + other, own).real / (np.vdot(own + other, own + other).real + 1e-200)
+    middle = points[parent] + weight * step
+    points[index], points[parent] = middle + 0.002 / apart * step, middle - 0.002 / apart * step
+    return bool(Fit(fit.problem, points).cost - fit.cost < 15 * (fit.noise + fit.cell_excess[index]))
+
+
+def _is_slot_skew(fit: Fit, index: int, gain: float, energies: RealArray) -> bool:
+    """Whether a free echo is only what stronger ones change by between the slots of a pulse."""
+    problem = fit.problem
+    histories = problem.histories(fit.amplitudes)
+    steady = np.abs(np.sum(histories[..., 1:] * histories[..., :-1].conj(), axis=(1, 2)))
+    changes = 2 * np.maximum(energies - steady, 0) * (gain < STRONGEST_GHOST * energies)
+    slopes = fit.signatures * problem.manifold.slot_rate / (2 * np.pi)
+    return bool(gain < 3 * changes @ power(slopes @ _own_part(fit, index).conj()))
 
 
 def _is_skirt(fit: Fit, index: int, gain: float, energies: RealArray) -> bool:
     """Whether the tone is no more than a peak in the spectrum of a fluctuating echo."""
-    twins = energies * (power(fit.signatures.conj() @ fit.signatures[index]) > 0.7)
+    twins = energies * (fit.separations[index] < TWINS)
     if not twins.any():
         return False
     problem, spread = fit.problem, float(fluctuations(fit)[index])
@@ -143,16 +211,50 @@ def _is_skirt(fit: Fit, index: int, gain: float, energies: RealArray) -> bool:
     return bool(gain < needed)
 
 
+@once_per_fit
 def poorly_fitted(fit: Fit) -> BoolArray:
-    """Which targets sit in a cell that the model does not explain."""
-    manifold = fit.problem.manifold
-    if not fit.cell_excess.any():
-        return np.zeros(len(fit), bool)
-    spare = np.maximum(manifold.size - fit.cell_load, 0.5)
-    share = fit.cell_excess / (fit.cell_energies + fit.cell_excess + 1e-200)
-    error = share * manifold.size / spare
-    # Enough targets fit anything: a crowd must leave less than it would of a random vector.
-    crowd = fit.coherence.sum(axis=1)
-    places = 2 * np.prod(1 + 2 * np.linalg.eigvalsh(manifold.aperture)[::-1][: manifold.angles])
-    log_chance = crowd * np.log(np.e * places / crowd) + spare * np.log(share + 1e-200)
-    return np.asarray((error > _GROSS_ERROR) | ((crowd > 1.5) & (error > 0.01) & (log_chance > -3)))
+    """Which targets sit in a cell that the model does not explain, or only as it could explain anything."""
+    size = fit.problem.manifold.size
+    poor = np.zeros(len(fit), bool)
+    for index in np.flatnonzero(fit.cell_excess):
+        share = fit.cell_excess[index] / (fit.cell_energies[index] + fit.cell_excess[index])
+        error = share * size / max(size - fit.cell_load[index], 0.5)
+        poor[index] = error > _GROSS_ERROR or (error > 0.01 and _fits_by_chance(fit, index, share))
+    mates = fit.coherence > 0.8
+    for first in set(mates[mates.sum(axis=1) > 1].argmax(axis=1).tolist()) if len(fit) else ():
+        poor[mates[first]] |= _is_scrambled(fit, first, mates[first])
+    return poor
+
+
+def _fits_by_chance(fit: Fit, index: int, share: float) -> bool:
+    """Whether a cell's targets are so many that they might leave as small a share of a random vector."""
+    manifold, crowd = fit.problem.manifold, fit.coherence[index].sum()
+    places = 2 * np.prod(1 + 2 * manifold.widths) * (manifold.shape[0] if fit.problem.has_aliases else 1)
+    spare = max(manifold.size - fit.cell_load[index], 0.5)
+    return bool(crowd > 1.5 and crowd * np.log(np.e * places / crowd) + spare * np.log(share + 1e-200) > -3)
+
+
+def _is_scrambled(fit: Fit, index: int, mates: BoolArray) -> bool:
+    """Whether a cell's targets add up to one echo behind unknown channel phases.
+
+    Such an echo is a transmit signature times a receive signature, and equally strong on every receiver.
+    Several true targets are neither, and never lie whole cycles per pulse apart.
+    """
+    problem = fit.problem
+    if fit.separations[mates][:, mates].max() < 1:
+        return False
+    parts = (fit.amplitudes[mates] @ fit.amplitudes[index].conj()) * fit.tone_products[index, mates]
+    echo = parts @ fit.signatures[mates]
+    energy = np.vdot(echo, echo).real
+    if power(fit.signatures[mates].conj() @ echo).max() > 0.8 * energy:
+        return False
+    if problem.has_aliases and np.ptp(fit.points[mates, DOPPLER]) > 0.75:
+        return True
+    matrix = echo.reshape(-1, problem.manifold.shape[2])
+    heard = power(matrix).sum(axis=0)
+    if len(heard) < 2 or heard.std() > 0.35 * heard.mean():
+        return False
+    if len(matrix) > 1:
+        return bool(np.linalg.eigvalsh(matrix.conj().T @ matrix)[-1] > 0.98 * energy)
+    left = max(power(fit.cell_residuals[index]).sum(), fit.noise)
+    return _fits_by_chance(fit, index, left / fit.cell_energies[index])

@@ -1,7 +1,8 @@
 """One tensor, laid out for one of the four signal models."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -20,11 +21,15 @@ _NOISE_FLOOR = 1e-14
 
 @dataclass(frozen=True)
 class Model:
-    """Which parts of an echo are left free, and which receivers are alive."""
+    """Which receivers are alive, which parts of an echo are left free, and where the search starts."""
 
     receivers: tuple[int, ...]
     free_receive: bool = False
     free_slow_time: bool = False
+    #: Whether to search Dopplers beyond half a cycle per pulse.
+    aliases: bool = True
+    #: The curvature to search at, in standard deviations from the gate's.
+    curvature_offset: float = 0.0
 
 
 class Problem:
@@ -59,6 +64,8 @@ class Problem:
         self.has_doppler = self.has_tones or self.manifold.staggered
         self.curvature, self.curvature_std = self._wavefront()
         self.curved = self.curvature_std > 0
+        self.search_curvature = self.curvature + model.curvature_offset * self.curvature_std
+        self.has_aliases = model.aliases and self.manifold.staggered and self.pulses > 1
         self._time = 2j * np.pi * (np.arange(self.data.shape[-1]) - (self.data.shape[-1] - 1) / 2)
 
     @property
@@ -75,14 +82,16 @@ class Problem:
     @cached_property
     def most_targets(self) -> int:
         """The most targets that leave the data more real values than there are unknowns."""
+        if self.manifold.rank < 2:
+            return 0
         room = self.manifold.rank * self.data.shape[-1]
         values = 2 * (room * self.columns - (self.nuisance is not None))
         unknowns = 2 * self.columns + self.manifold.angles + self.has_tones
-        return max(min((values - 1) // unknowns, room - 1), 0)
+        return max(min((values - 1) // unknowns, room - 1), 1)
 
-    def under(self, model: Model) -> "Problem":
-        """The same tensor under another model."""
-        return Problem(self.tensor, self.bench, self.request, model)
+    def under(self, **changes: Any) -> "Problem":
+        """The same tensor under a model with these fields changed."""
+        return Problem(self.tensor, self.bench, self.request, replace(self.model, **changes))
 
     def tones(self, dopplers: RealArray) -> ComplexArray:
         """Unit-norm tones and their derivatives by Doppler, shape (2, L, Q)."""

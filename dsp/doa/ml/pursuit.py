@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from tbmimo.dsp.doa.ml.fit import Fit, power
-from tbmimo.dsp.doa.ml.mismatch import Verdict, judge
+from tbmimo.dsp.doa.ml.mismatch import TWINS, Verdict, judge
 from tbmimo.dsp.doa.ml.problem import Problem
 from tbmimo.dsp.doa.ml.refine import refine
 from tbmimo.dsp.doa.ml.rivals import review
-from tbmimo.dsp.doa.ml.search import Candidate, Spectrum, strongest
+from tbmimo.dsp.doa.ml.search import Candidate, strongest
+from tbmimo.dsp.doa.ml.spectrum import Spectrum
 from tbmimo.dsp.doa.ml.threshold import threshold
 from tbmimo.model.arrays import ComplexArray
 
@@ -38,7 +39,7 @@ class _Blind:
         """Look away from the targets in `fit` that caused a candidate of `trial`, or else from it."""
         self.rejections += 1
         if verdict is Verdict.SKIRT:
-            alike = power(fit.signatures.conj() @ trial.signatures[index]) > 0.7
+            alike = fit.problem.manifold.beamwidths(fit.points, trial.points[index]) < TWINS
             self.directions += list(fit.signatures[alike]) or [trial.signatures[index]]
             return
         histories, own = _histories(fit), _histories(trial)[index]
@@ -102,6 +103,13 @@ def extend(fit: Fit, targets: int) -> Fit:
     return fit
 
 
+def pad(fit: Fit, targets: int) -> Fit:
+    """Add candidates until there are this many, without letting them pull the others about."""
+    while len(fit) < targets:
+        fit = _with(fit, strongest(fit, fit.residual))
+    return fit
+
+
 def exchange(fit: Fit) -> Fit:
     """Trade the weakest target for a candidate while that lowers the cost."""
     for _ in range(len(fit) + 2):
@@ -142,6 +150,9 @@ def _grow(fit: Fit) -> Count:
         verdict = judge(trial, index, 3 * candidate.gain, settled=False) if promising else Verdict.REAL
         if len(fit) >= most:
             return Count(kept, verdict is Verdict.REAL and candidate.gain > threshold(fit))
+        if promising and not ahead and _may_mend(trial, candidate) and (reviewed := review(fit)) is not fit:
+            fit = kept = reviewed
+            continue
         if verdict is Verdict.REAL:
             trial = refine(trial, noise_cost)
             index = _weaker_twin(trial, index)
@@ -161,6 +172,11 @@ def _grow(fit: Fit) -> Count:
         blind.add(kept, trial, index, verdict)
         fit = kept
     return Count(kept, limited)
+
+
+def _may_mend(trial: Fit, candidate: Candidate) -> bool:
+    """Whether the candidate may only be making up for a target that sits on the wrong lobe."""
+    return bool(len(trial) > 1 and trial.inflation[-1] > 2 and candidate.share > 2 * _MASKING_SHARE)
 
 
 def _may_mask(verdict: Verdict, candidate: Candidate, masked: bool, ahead: int) -> bool:

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from tbmimo.dsp.doa.ml.fit import Fit, power
+from tbmimo.dsp.doa.ml.fit import Fit, once_per_fit, power
 from tbmimo.dsp.doa.ml.manifold import DIRECTION, DOPPLER
-from tbmimo.dsp.doa.ml.mismatch import poorly_fitted, residue_levels
+from tbmimo.dsp.doa.ml.mismatch import poorly_fitted, residue_levels, residue_nearby
 from tbmimo.dsp.doa.ml.refine import ANY_DOPPLER, hessian, mean_doppler, prior_of
 from tbmimo.dsp.doa.ml.rivals import ambiguous
-from tbmimo.dsp.doa.ml.search import Spectrum
+from tbmimo.dsp.doa.ml.search import aliases_of
+from tbmimo.dsp.doa.ml.spectrum import Spectrum
 from tbmimo.model.arrays import RealArray
 from tbmimo.model.flags import Flag
 from tbmimo.model.geometry import angles_deg
@@ -17,20 +18,22 @@ from tbmimo.model.result import Target
 _ANY_ANGLE = np.pi / 12**0.5
 
 
+@once_per_fit
 def covariances(fit: Fit) -> RealArray:
     """The covariance of each target's angular coordinates, shape (L, angles, angles).
 
     It is the inverse Fisher matrix, with the residue that lies along a target's slopes added to the noise.
     """
     problem, count, angles = fit.problem, len(fit), fit.problem.manifold.angles
-    levels = np.full(count, fit.noise)
-    for index in range(count):
-        slopes, signature = fit.slopes[:angles, index], fit.signatures[index]
-        slopes = slopes - np.outer(slopes @ signature.conj(), signature)
-        slopes /= np.sqrt(power(slopes).sum(axis=1, keepdims=True) + 1e-200)
-        residue, dofs = residue_levels(fit, index, slopes)
-        residue *= _student(dofs)[:, None]
-        levels[index] += np.maximum(residue[:-1].sum(axis=0), residue[-1]).max()
+    slopes, signatures, each = fit.slopes[:angles].swapaxes(0, 1), fit.signatures[:, None], np.arange(count)
+    slopes = slopes - (slopes @ signatures.conj().swapaxes(1, 2)) * signatures
+    slopes /= np.sqrt(power(slopes).sum(axis=2, keepdims=True) + 1e-200)
+    residue, dofs = residue_levels(fit, each, each, slopes)
+    residue *= _student(dofs)[..., None]
+    levels = np.maximum(residue[:-1].sum(axis=0), residue[-1]).max(axis=1)
+    for index in np.flatnonzero((levels > 0) | (problem.pulses == 1)):
+        levels[index] = max(levels[index], residue_nearby(fit, int(index))[0])
+    levels += fit.noise
     # Where the model fails, nothing says that the residue spreads evenly.
     levels = np.maximum(levels, poorly_fitted(fit) * fit.cell_excess)
     levels *= _student(np.array(fit.noise_dof)) / fit.signal_shares
@@ -50,9 +53,9 @@ def _student(dof: RealArray) -> RealArray:
     return np.asarray((1 + 0.65 / dof + 0.4 / dof**2) ** 2)
 
 
-def targets_of(fit: Fit, covariance: RealArray) -> list[Target]:
+def targets_of(fit: Fit) -> list[Target]:
     """Every target of the fit, with the flags that the fit alone decides."""
-    problem, manifold = fit.problem, fit.problem.manifold
+    problem, manifold, covariance = fit.problem, fit.problem.manifold, covariances(fit)
     directions = fit.points[:, DIRECTION] / np.linalg.norm(fit.points[:, DIRECTION], axis=1, keepdims=True)
     theta, phi = angles_deg(directions, manifold.angles == 1)
     low, high = problem.bench.sector.theta_deg
@@ -63,6 +66,9 @@ def targets_of(fit: Fit, covariance: RealArray) -> list[Target]:
     snr_db = 10 * np.log10(np.maximum(fit.energies * fit.signal_shares / fit.noise, 1e-3))
     poor, rivalled, dopplers = poorly_fitted(fit), ambiguous(fit), _dopplers(fit)
     inside = problem.bench.sector.contains(directions)
+    # A static target behind phase errors is far likelier than one that moves whole cycles in each pulse.
+    aliases = aliases_of(problem, fit.points)
+    stroboscopic = (aliases != 0) & (np.abs(fit.points[:, DOPPLER] - aliases) * problem.pulses < 0.25)
     targets = []
     for index in range(len(fit)):
         sure_deg = 3 * (stds_deg[index, 0] if phi is None else np.degrees(spread[index])) + 1e-4
@@ -70,7 +76,8 @@ def targets_of(fit: Fit, covariance: RealArray) -> list[Target]:
             Flag.POOR_FIT: poor[index],
             Flag.AMBIGUOUS: rivalled[index]
             or spread[index] > min(1 / manifold.aperture.max(), 0.5)
-            or fit.cell_load[index] > manifold.rank - 0.25,
+            or fit.cell_load[index] > manifold.rank - 0.25
+            or stroboscopic[index],
             Flag.OUTSIDE_SECTOR: not (
                 inside[index] or problem.bench.sector.contains(directions[index], sure_deg)
             ),

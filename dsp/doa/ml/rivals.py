@@ -1,36 +1,42 @@
 """Other places that explain a target as well: grating lobes, mirror images and Doppler aliases."""
 
-from weakref import WeakKeyDictionary
+from typing import NamedTuple
 
 import numpy as np
 
-from tbmimo.dsp.doa.ml.fit import Fit
+from tbmimo.dsp.doa.ml.fit import Fit, once_per_fit, power
+from tbmimo.dsp.doa.ml.grid import GRID_LOSS, grid_of
 from tbmimo.dsp.doa.ml.manifold import CURVATURE, DOPPLER
-from tbmimo.dsp.doa.ml.mismatch import residue_levels
+from tbmimo.dsp.doa.ml.mismatch import poorly_fitted, residue_levels
 from tbmimo.dsp.doa.ml.refine import refine
 from tbmimo.dsp.doa.ml.search import UNLIKELY, Cell, climb, peaks, penalties, shadow_of
-from tbmimo.model.arrays import RealArray
+from tbmimo.model.arrays import BoolArray, RealArray
 
 #: A rival is ruled out by log-odds of this much: a hundred to one.
 _DECISIVE = 4.6
 #: Peaks whose heights differ by less than this share are a tie, however little noise there is.
 _TIE = 1e-6
 
-Rival = tuple[float, RealArray, float]
-_found: WeakKeyDictionary[Fit, list[Rival | None]] = WeakKeyDictionary()
+
+class Rival(NamedTuple):
+    #: In its favour.
+    log_odds: float
+    point: RealArray
+    #: The energy that makes one unit of log-odds.
+    level: float
 
 
 def review(fit: Fit) -> Fit:
     """Move targets to likelier rivals. Returns the same object if none moves."""
     for _ in range(2 * len(fit)):
         for index, rival in enumerate(_rivals(fit)):
-            if rival is None or rival[0] < 0.1:
+            if rival is None or rival.log_odds < 0.1:
                 continue
             points = fit.points.copy()
-            points[index] = rival[1]
+            points[index] = rival.point
             trial = refine(Fit(fit.problem, points))
             odds = penalties(fit.problem, fit.points).sum() - penalties(fit.problem, trial.points).sum()
-            if (fit.cost - trial.cost) / rival[2] + odds > 0.1:
+            if (fit.cost - trial.cost) / rival.level + odds > 0.1:
                 fit = trial
                 break
         else:
@@ -40,28 +46,44 @@ def review(fit: Fit) -> Fit:
 
 def ambiguous(fit: Fit) -> list[bool]:
     """Which targets have a rival that is not ruled out."""
-    return [rival is not None and rival[0] > -_DECISIVE for rival in _rivals(fit)]
+    return [rival is not None and rival.log_odds > -_DECISIVE for rival in _rivals(fit)]
 
 
+@once_per_fit
 def _rivals(fit: Fit) -> list[Rival | None]:
-    if fit not in _found:
-        _found[fit] = [_best_rival(fit, index) for index in range(len(fit))]
-    return _found[fit]
+    return [None if alone else _best_rival(fit, index) for index, alone in enumerate(_unrivalled(fit))]
+
+
+def _unrivalled(fit: Fit) -> BoolArray:
+    """A quick look at all targets at once: for which does no other lobe come anywhere near?"""
+    problem, manifold = fit.problem, fit.problem.manifold
+    if not len(fit) or problem.nuisance is not None or fit.inflation.max() > 1.2 or poorly_fitted(fit).any():
+        return np.zeros(len(fit), bool)
+    grid = grid_of(manifold, float(fit.points[0, CURVATURE]))
+    echoes = fit.signatures + fit.cell_residuals / np.sqrt(fit.energies + 1e-200)[:, None]
+    if manifold.staggered:
+        echoes *= np.exp(-fit.points[:, DOPPLER, None] * manifold.slot_rate)
+    shares = power(grid.outputs(echoes, problem.has_aliases))
+    own = manifold.beamwidths(grid.points[:, None], fit.points) < 0.6
+    # A target that its own lobe does not find has another curvature than the grid.
+    focused = (shares[0] * own).max(axis=0) > GRID_LOSS
+    shares[0][own] = 0
+    room = 1 - (UNLIKELY + _DECISIVE) * fit.noise / (fit.gains * fit.signal_shares + 1e-200)
+    return np.asarray(focused & (shares.max(axis=(0, 1)) * fit.inflation.max() < GRID_LOSS * room))
 
 
 def _best_rival(fit: Fit, index: int) -> Rival | None:
-    """The log-odds of a target's best rival, its point, and the energy that makes one unit of log-odds."""
-    problem, manifold, own = fit.problem, fit.problem.manifold, fit.points[index]
+    """The likeliest other lobe for one target, with the others held where they are."""
+    problem, own = fit.problem, fit.points[index]
     shadow, signature = shadow_of(fit, fit.tones[index], skip=index), fit.signatures[index]
     echo = np.sqrt(fit.energies[index]) * (signature - (shadow.conj() @ signature) @ shadow)
     cell = Cell(problem, float(own[DOPPLER]), (fit.cell_residuals[index] + echo)[None], shadow)
     level = fit.noise / fit.signal_shares[index] + _TIE * fit.gains[index]
     if fit.cell_excess[index]:
-        level += residue_levels(fit, index, signature[None])[0].max()
-    aliases = manifold.staggered and problem.pulses > 1
-    if aliases:
+        level += residue_levels(fit, np.array([index]), np.array([index]), signature[None, None])[0].max()
+    if problem.has_aliases:
         cell = cell._replace(doppler=(cell.doppler + 0.5) % 1 - 0.5)
-    points, _ = peaks(cell, float(own[CURVATURE]), aliases, slack=(UNLIKELY + _DECISIVE) * level)
+    points, _ = peaks(cell, float(own[CURVATURE]), slack=(UNLIKELY + _DECISIVE) * level)
     points = points[_apart(fit, points, own)]
     if not len(points):
         return None
@@ -69,9 +91,9 @@ def _best_rival(fit: Fit, index: int) -> Rival | None:
     odds = gains / level - penalties(problem, points)
     odds = np.where(_apart(fit, points, points[0]), odds - odds[0], -np.inf)
     best = int(odds.argmax())
-    return float(odds[best]), points[best], float(level)
+    return Rival(float(odds[best]), points[best], float(level))
 
 
-def _apart(fit: Fit, points: RealArray, own: RealArray) -> RealArray:
+def _apart(fit: Fit, points: RealArray, own: RealArray) -> BoolArray:
     elsewhere = fit.problem.manifold.beamwidths(points, own) > 0.4
     return np.asarray(elsewhere | (np.abs(points[:, DOPPLER] - own[DOPPLER]) > 0.5))

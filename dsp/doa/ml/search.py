@@ -9,6 +9,8 @@ from tbmimo.dsp.doa.ml.grid import GRID_LOSS, grid_of
 from tbmimo.dsp.doa.ml.manifold import CURVATURE, DOPPLER
 from tbmimo.dsp.doa.ml.problem import Problem
 from tbmimo.dsp.doa.ml.refine import mean_doppler
+from tbmimo.dsp.doa.ml.spectrum import Spectrum
+from tbmimo.dsp.doa.ml.threshold import threshold
 from tbmimo.model.arrays import ComplexArray, RealArray
 
 #: The log-odds against a target outside the sector, and against a Doppler beyond half a cycle per pulse.
@@ -37,33 +39,6 @@ class Candidate(NamedTuple):
     share: float
 
 
-class Spectrum:
-    """A residual's Doppler spectrum, at least two points to a bin."""
-
-    def __init__(self, residual: ComplexArray) -> None:
-        pulses = residual.shape[-1]
-        self.length = min(base << max(int(np.ceil(np.log2(2 * pulses / base))), 0) for base in (4, 5, 6, 25))
-        self.values = np.fft.fft((residual * pulses**-0.5).astype(np.complex64), self.length)
-        parts = self.values.reshape(-1, self.length).view(np.float32)
-        squares = np.einsum("ij,ij->j", parts, parts)
-        self.energies = squares[::2] + squares[1::2]
-        self._count = len(parts)
-        #: The noise energy in a bin, if most bins hold nothing else.
-        self.floor = float(np.partition(self.energies, self.length // 2)[self.length // 2])
-
-    @property
-    def stands_out(self) -> bool:
-        """Whether one bin holds so much more than the others that an echo must be there."""
-        return bool(self.energies.max() > self.floor * (1.3 + 6 / self._count**0.5 + 20 / self._count))
-
-    def peak_of(self, powers: RealArray) -> float:
-        """The Doppler at the top of one of this spectrum's profiles."""
-        top = int(powers.argmax())
-        left, middle, right = (float(powers[(top + step) % self.length]) ** 0.5 for step in (-1, 0, 1))
-        offset = 0.5 * (right - left) / max(2 * middle - left - right, 1e-30)
-        return ((top + offset) / self.length + 0.5) % 1 - 0.5
-
-
 def strongest(fit: Fit, residual: ComplexArray, spectrum: Spectrum | None = None) -> Candidate:
     """The best place for one more target in the fit's residual, or in a part of it."""
     problem = fit.problem
@@ -76,25 +51,31 @@ def strongest(fit: Fit, residual: ComplexArray, spectrum: Spectrum | None = None
     tone = problem.tones(np.array([doppler]))[0]
     cell = Cell(problem, doppler, Fit.at_tones(residual, tone)[0], shadow_of(fit, tone[0]))
     energy = float(np.vdot(cell.snapshots, cell.snapshots).real) + 1e-200
-    options = []
-    for curvature in _curvatures(problem):
-        points, gains = peaks(cell, curvature, aliases=problem.manifold.staggered and problem.pulses > 1)
-        rest = max(energy - gains.max(), (1 - GRID_LOSS) * 1e-3 * energy)
-        level = rest / problem.manifold.size / problem.columns
-        if len(points) > 1:
-            points, gains = climb(cell, points, level)
-            level = max(energy - gains.max(), 1e-6 * energy) / problem.manifold.size / problem.columns
+    points, gains = peaks(cell, problem.search_curvature)
+    best = 0
+    if len(points) > 1:
+        entries = problem.manifold.size * problem.columns
+        # Lobes of one strong echo are told apart only at their tops.
+        if gains.max() > max(0.2 * (energy - entries * fit.noise), threshold(fit)):
+            points, gains = climb(
+                cell, points, max(energy - gains.max() / GRID_LOSS, 1e-4 * energy) / entries
+            )
+        level = max(energy - gains.max(), 1e-6 * energy) / entries
         best = int(np.argmax(gains - level * penalties(problem, points)))
-        options.append(Candidate(points[best], float(gains[best]), float(gains[best]) / energy))
-    return max(options, key=lambda option: option.gain)
+    return Candidate(points[best], float(gains[best]), float(gains[best]) / energy)
+
+
+def aliases_of(problem: Problem, points: RealArray) -> RealArray:
+    """The whole cycles per pulse in each point's Doppler; 0 where the slots' timing does not show them."""
+    if not problem.has_aliases:
+        return np.zeros(len(points))
+    # A Doppler of half a cycle may be measured as a little more.
+    return np.round(points[:, DOPPLER] * (1 - 0.2 / problem.pulses))
 
 
 def penalties(problem: Problem, points: RealArray) -> RealArray:
     """The log-odds against each point before the data are seen."""
-    aliased = np.abs(points[:, DOPPLER]) > 0.5 + 0.1 / problem.pulses
-    return np.asarray(
-        UNLIKELY * (1.0 * ~problem.manifold.in_sector(points) + (aliased & problem.manifold.staggered))
-    )
+    return UNLIKELY * (1.0 * ~problem.manifold.in_sector(points) + (aliases_of(problem, points) != 0))
 
 
 def shadow_of(fit: Fit, tone: ComplexArray, skip: int | None = None) -> ComplexArray:
@@ -114,9 +95,9 @@ def shadow_of(fit: Fit, tone: ComplexArray, skip: int | None = None) -> ComplexA
     return np.asarray((vectors / np.sqrt(np.abs(values) + RIDGE)).T @ (signatures * overlap[near, None]))
 
 
-def peaks(cell: Cell, curvature: float, aliases: bool, slack: float = 0.0) -> tuple[RealArray, RealArray]:
+def peaks(cell: Cell, curvature: float, slack: float = 0.0) -> tuple[RealArray, RealArray]:
     """The grid's separate peaks that may, between grid points, come within `slack` of the best; with gains."""
-    manifold = cell.problem.manifold
+    manifold, aliases = cell.problem.manifold, cell.problem.has_aliases
     grid, columns = grid_of(manifold, curvature), len(cell.snapshots)
     rows = np.concatenate([cell.snapshots, cell.shadow])
     if manifold.staggered:
@@ -181,14 +162,5 @@ def _likeliest_doppler(fit: Fit, spectrum: Spectrum) -> float:
         values = (values.reshape(len(values), len(slots), -1, spectrum.length) * slots[:, None]).reshape(
             values.shape
         )
-    inside, outside = grid_of(problem.manifold, problem.curvature).best_powers(values)
-    return spectrum.peak_of(np.maximum(inside, outside - UNLIKELY * fit.cost / fit.dof))
-
-
-def _curvatures(problem: Problem) -> list[float]:
-    """The curvatures to search at: several where the doubt about it would blur a peak away."""
-    mean, std = problem.curvature, problem.curvature_std
-    if std * problem.manifold.bend < 2:
-        return [mean]
-    steps = (0, -0.5, -1, -2, 0.5, 1, 2) if mean else (0, 0.25, 0.5, 1, 2, 4)
-    return [min(mean + step * std, 0.8 / problem.manifold.radius) for step in steps]
+    inside, outside = grid_of(problem.manifold, problem.search_curvature).best_powers(values)
+    return spectrum.peak_of(np.maximum(inside, outside - UNLIKELY * fit.cost / fit.dof / spectrum.gain))

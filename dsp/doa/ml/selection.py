@@ -1,21 +1,56 @@
 """Choosing the signal model: the full one while it holds, and a freer one where it fails."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from tbmimo.dsp.doa.ml.fit import Fit, beyond_noise, power
+from tbmimo.dsp.doa.ml.fit import Fit, power
 from tbmimo.dsp.doa.ml.grid import grid_of
-from tbmimo.dsp.doa.ml.manifold import DOPPLER
-from tbmimo.dsp.doa.ml.mismatch import STRONGEST_GHOST, fluctuations, poorly_fitted
+from tbmimo.dsp.doa.ml.manifold import CURVATURE, DOPPLER
+from tbmimo.dsp.doa.ml.mismatch import STRONGEST_GHOST, TWINS, fluctuations, poorly_fitted
 from tbmimo.dsp.doa.ml.pursuit import Count, count, nothing
-from tbmimo.dsp.doa.ml.threshold import free_threshold, threshold
-from tbmimo.model.arrays import RealArray
+from tbmimo.dsp.doa.ml.report import covariances
+from tbmimo.dsp.doa.ml.search import aliases_of, penalties
+from tbmimo.dsp.doa.ml.threshold import charge, free_threshold
+from tbmimo.model.arrays import BoolArray, RealArray
 
 #: An echo is no tone once this share of it is left over.
 _UNSTEADY = 0.03
 #: Tones in one direction that lie within this many Doppler bins may be parts of one target.
 _NEIGHBOURING_BINS = 2.5
+
+
+def with_best_start(first: Count) -> Count:
+    """Count again where the first search may have gone astray, and keep the likeliest outcome."""
+    best, problem = first, first.fit.problem
+    for offset in _curvature_offsets(first.fit):
+        best = likelier(best, count(nothing(problem.under(curvature_offset=offset))))
+    if aliases_of(problem, best.fit.points).any():
+        plain = count(nothing(best.fit.problem.under(aliases=False)))
+        best = likelier(best, Count(Fit(best.fit.problem, plain.fit.points), plain.limited))
+    return best
+
+
+def _curvature_offsets(fit: Fit) -> list[float]:
+    """Other curvatures to search at, if the gate's is doubtful enough to blur a peak and is not borne out."""
+    problem, manifold = fit.problem, fit.problem.manifold
+    blur = problem.curvature_std * manifold.bend
+    astray = np.abs(fit.points[:, CURVATURE] - problem.curvature).max(initial=0) * manifold.bend
+    if blur < 1 or (len(fit) and astray < 1.5 and not poorly_fitted(fit).any()):
+        return []
+    low, high = (-2, 2) if problem.curvature else (0, 4)
+    offsets = np.linspace(low, high, min(2 * int(np.ceil(blur)), 12) + 1)
+    return [
+        float(x)
+        for x in offsets
+        if x and (problem.curvature + x * problem.curvature_std) * manifold.radius < 0.8
+    ]
+
+
+def likelier(first: Count, second: Count) -> Count:
+    """The one with the lower cost, after each target is charged what noise or residue could gain."""
+    fits = first.fit, second.fit
+    level = min(fit.noise + fit.cell_excess.max(initial=0) / fit.problem.manifold.size for fit in fits)
+    scores = [fit.cost / level + charge(fit) + penalties(fit.problem, fit.points).sum() for fit in fits]
+    return second if scores[1] < scores[0] - 1 else first
 
 
 def with_best_slow_time(tones: Count) -> Count:
@@ -29,19 +64,21 @@ def with_best_slow_time(tones: Count) -> Count:
             > _UNSTEADY * np.minimum(fit.energies.max(initial=0), _twins(fit) @ fit.energies)
         )
     )
-    crowded = bool(np.any(_twins(fit).sum(axis=1) >= 3))
+    crowded = bool(np.any(_twins(fit).sum(axis=1) >= (3 if problem.pulses > 4 else 2)))
     if not (unsteady or crowded or _holds_emitter(fit)):
         return tones
-    freed = problem.under(replace(problem.model, free_slow_time=True))
+    freed = problem.under(free_slow_time=True)
     if not freed.most_targets:
         return tones
     free = count(nothing(freed))
+    if crowded and not unsteady and np.any(_twins(free.fit).sum(axis=1) > 1):
+        return tones
     return free if _explains_better(free.fit, fit) else tones
 
 
 def _twins(fit: Fit) -> RealArray:
     """1 for each pair of targets that the array sees in about the same direction."""
-    return np.asarray(1.0 * (fit.problem.manifold.beamwidths(fit.points[:, None], fit.points) < 0.15))
+    return np.asarray(1.0 * (fit.separations < TWINS / 2))
 
 
 def _holds_emitter(fit: Fit) -> bool:
@@ -76,7 +113,7 @@ def _explains_better(free: Fit, tones: Fit) -> bool:
     if not len(free):
         return False
     noise = min(free.noise, tones.noise)
-    charges = [len(fit) * threshold(fit) * noise / fit.noise for fit in (free, tones)]
+    charges = [charge(fit) * noise for fit in (free, tones)]
     if not free.cell_excess.any():
         return free.cost + charges[0] < tones.cost + charges[1]
     # An imperfect array decides the costs, so ask instead what each leaves outside the targets' cells.
@@ -95,7 +132,7 @@ def with_best_receive(trusting: Count) -> Count:
     """After a poor fit, count again without trusting the receivers. If that fails too, thin out the crowd."""
     fit, problem = trusting.fit, trusting.fit.problem
     if not problem.model.free_receive and len(problem.model.receivers) > 1:
-        freed = problem.under(replace(problem.model, free_receive=True))
+        freed = problem.under(free_receive=True)
         if freed.most_targets:
             free = count(nothing(freed))
             if (
@@ -107,36 +144,40 @@ def with_best_receive(trusting: Count) -> Count:
     return trusting
 
 
-def distinct_targets(fit: Fit, covariance: RealArray) -> list[int]:
+def distinct_targets(fit: Fit) -> list[int]:
     """The targets to report, strongest first.
 
     A run of neighbouring tones in one direction is one target with a Doppler spread, and a cell that the
     model does not explain holds one target for all that is known. The strongest member stands for each.
     """
-    problem, manifold = fit.problem, fit.problem.manifold
+    if not len(fit):
+        return []
     strengths = power(fit.gram @ fit.amplitudes).sum(axis=1)
-    poor = poorly_fitted(fit)
-    linked = np.outer(poor, poor) & (fit.coherence > 0.25)
-    if problem.has_tones and len(fit) > 1:
-        dopplers = fit.points[:, DOPPLER]
-        bins = problem.pulses * np.abs((dopplers[:, None] - dopplers + 0.5) % 1 - 0.5)
-        variance = np.trace(covariance, axis1=1, axis2=2) * manifold.aperture.max() ** 2
-        apart = manifold.beamwidths(fit.points[:, None], fit.points)
-        close = (bins < _NEIGHBOURING_BINS) & (
-            apart < np.minimum(4 * np.sqrt(variance[:, None] + variance), 0.3)
-        )
-        runs = _connected(close)
-        # Two comparable tones that are resolved in Doppler are two targets.
-        unequal = np.minimum.outer(fit.gains, fit.gains) < STRONGEST_GHOST * np.maximum.outer(
-            strengths, strengths
-        )
-        linked |= runs & ((runs.sum(axis=1) > 2) | unequal)
+    order, poor = np.argsort(-strengths), poorly_fitted(fit)
+    linked = _spread_tones(fit, strengths) | (poor & poor[:, None] & (fit.coherence > 0.25))
+    if np.count_nonzero(linked) == np.count_nonzero(linked.diagonal()):
+        return [int(index) for index in order]
     groups = _connected(linked)
-    order = np.argsort(-strengths)
     return [int(index) for place, index in enumerate(order) if not groups[index, order[:place]].any()]
 
 
-def _connected(links: RealArray) -> RealArray:
+def _spread_tones(fit: Fit, strengths: RealArray) -> BoolArray:
+    """Which pairs of tones are parts of one target."""
+    problem, dopplers, apart = fit.problem, fit.points[:, DOPPLER], fit.separations
+    if not problem.has_tones or np.count_nonzero(apart < TWINS) == len(fit):
+        return np.eye(len(fit), dtype=bool)
+    bins = problem.pulses * np.abs((dopplers[:, None] - dopplers + 0.5) % 1 - 0.5)
+    variance = np.trace(covariances(fit), axis1=1, axis2=2) * problem.manifold.widths[0] ** 2
+    alike = apart < np.minimum(4 * np.sqrt(variance[:, None] + variance), TWINS)
+    runs = _connected(alike & (bins < _NEIGHBOURING_BINS))
+    # Just two comparable tones are two targets.
+    unequal = np.minimum.outer(fit.gains, fit.gains) < STRONGEST_GHOST * np.maximum.outer(
+        strengths, strengths
+    )
+    return np.asarray(runs & ((runs.sum(axis=1) > 2) | unequal))
+
+
+def _connected(links: BoolArray) -> BoolArray:
     """Which pairs are joined by a chain of links."""
     reach = links | np.eye(len(links), dtype=bool)
     while (further := reach @ reach).sum() > reach.sum():

@@ -12,11 +12,17 @@ from tbmimo.dsp.doa.ml.problem import Problem
 
 def threshold(fit: Fit) -> float:
     """The gain that the highest peak of pure noise exceeds at the requested false-alarm rate."""
-    problem = fit.problem
+    return fit.noise * _search_threshold(fit.problem, fit.noise_dof)
+
+
+def charge(fit: Fit) -> float:
+    """What noise could gain in the place of all a fit's targets, in noise powers: the price of its freedom."""
+    return len(fit) * _search_threshold(fit.problem, 1e9)
+
+
+def _search_threshold(problem: Problem, dof: float) -> float:
     bins = problem.pulses if problem.has_tones else 0
-    return fit.noise * _threshold(
-        problem.manifold, bins, problem.columns, _rounded(fit.noise_dof), _rate(problem)
-    )
+    return _threshold(problem.manifold, bins, problem.columns, _rounded(dof), _rate(problem))
 
 
 def free_threshold(problem: Problem, columns: int, dof: float) -> float:
@@ -46,12 +52,11 @@ def _rounded(dof: float) -> float:
 def _threshold(manifold: Manifold, bins: int, columns: int, dof: float, rate: float) -> float:
     """From the expected Euler characteristic of the noise field: a search over n resolution cells crosses
     a level of t noise powers about n sqrt(pi t / 3) times as often as one cell exceeds it."""
-    widths = np.linalg.eigvalsh(manifold.aperture)[::-1][: manifold.angles]
     extent = 2 if manifold.bench.geometry.is_flat else math.sqrt(4 * math.pi)
     chance = rate
     for _ in range(4):
         crossings = math.sqrt(math.pi / 3 * -math.log(chance) * (2 if columns > 1 else 1))
-        chance = rate / float(np.prod(1 + extent * widths * crossings) * max(bins * crossings, 1))
+        chance = rate / float(np.prod(1 + extent * manifold.widths * crossings) * max(bins * crossings, 1))
     return ratio_quantile(columns, dof, chance)
 
 
