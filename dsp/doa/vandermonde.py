@@ -2,37 +2,27 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from tbmimo.dsp.doa.subspace.collisions import unmixed_by_beams
-from tbmimo.dsp.doa.subspace.decompose import Decomposition, blocks_of, usable_shifts
+from tbmimo.dsp.doa.subspace.decompose import FEWEST_NOISE_SAMPLES, Decomposition, blocks_of, usable_shifts
 from tbmimo.dsp.doa.subspace.lattice import span
 from tbmimo.dsp.doa.subspace.lobes import Locator, locator, most_noise
 from tbmimo.dsp.doa.subspace.manifold import Parts
 from tbmimo.dsp.doa.subspace.matrices import leading
 from tbmimo.dsp.doa.subspace.polish import polish
-from tbmimo.dsp.doa.subspace.prepare import is_staggered, prepare
-from tbmimo.dsp.doa.subspace.report import (
-    MISMATCH,
-    Findings,
-    at_limit,
-    flags_of,
-    report,
-    require_room,
-    require_sight,
-)
-from tbmimo.dsp.doa.subspace.reshapes import Reshape, most_identified, origins_of, plain, smoothed
+from tbmimo.dsp.doa.subspace.prepare import is_staggered
+from tbmimo.dsp.doa.subspace.report import MISMATCH, Findings, flags_of, report, require_sight
+from tbmimo.dsp.doa.subspace.reshapes import Name, Reshape, most_identified, origins_of, plain, smoothed
+from tbmimo.dsp.doa.subspace.run import run_within
 from tbmimo.dsp.doa.subspace.shifts import common_eigenvectors, shift_matrices
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError
 from tbmimo.model.flags import Flag
 from tbmimo.model.result import Request, Result
-
-#: With fewer samples of the noise than this, neither an SNR nor a standard error is given.
-FEWEST_NOISE_SAMPLES = 8
 
 
 def vandermonde(tensor: ComplexArray, bench: Bench, request: Request, /) -> Result:
@@ -49,15 +39,27 @@ def _estimate(method: str, parts: Parts, tensor: ComplexArray, bench: Bench, req
     if bench.shape[0] < 2:
         raise InputError(f"{method} needs two or more subarrays. Add array.origins, or use --method ml.")
     require_sight(method, bench, parts)
-    tensor, counted = prepare(tensor, bench, request)
-    count = _within_limit(method, counted, bench, tensor.shape[3], request)
-    if not count:
-        return Result(method, (), _algorithm(bench))
+    most, limit = _limit(bench, tensor.shape[3], request.reshape)
+    solve = partial(_solve, method, locator(bench, parts), request.reshape)
+    return run_within(method, tensor, bench, request, most, limit, solve)
+
+
+@lru_cache(maxsize=16)
+def _limit(bench: Bench, pulses: int, forced: Name | None) -> tuple[int, str]:
+    t, f = plain(bench, "T").most_targets(pulses), plain(bench, "F").most_targets(pulses)
+    return plain(bench, forced).most_targets(pulses) if forced else most_identified(bench, pulses), (
+        f"reshape T holds min((S-1)K, NQ) = {t} and reshape F min((S-1)KN, Q) = {f}, where S-1 counts "
+        "equally shifted pairs of subarrays and overlapping elements count once"
+    )
+
+
+def _solve(method: str, finder: Locator, forced: Name | None, tensor: ComplexArray, count: int) -> Result:
+    bench = finder.bench
     tried: list[tuple[Reshape, Findings]] = []
-    for reshape in _reshapes(bench, count, tensor.shape[3], request):
+    for reshape in _reshapes(bench, count, tensor.shape[3], forced):
         if tried and (reshape.window is not None or reshape.name == "S") and not _best(tried)[1].poor:
             break
-        tried.append((reshape, _find(reshape, tensor, count, locator(bench, parts))))
+        tried.append((reshape, _find(reshape, tensor, count, finder)))
         # Near its limit T is ill-conditioned, and F may do better.
         if not tried[-1][1].poor and 2 * count < reshape.row_limit:
             break
@@ -68,26 +70,13 @@ def _estimate(method: str, parts: Parts, tensor: ComplexArray, bench: Bench, req
     if reshape.name == "F" and any(Flag.WEAK in flags for flags in found.flags):
         model = f"{result.model}, limited by a Doppler rank below {count}"
         return replace(result, model=model, flags=(*result.flags, Flag.TARGET_LIMIT))
-    return at_limit(result, counted)
+    return result
 
 
-def _within_limit(method: str, count: int, bench: Bench, pulses: int, request: Request) -> int:
-    """A count that the data gave is cut to the limit; one that the user gave is refused beyond it."""
-    first = plain(bench, request.reshape or "T").most_targets(pulses)
-    if count <= first:
-        return count
-    most = first if request.reshape else most_identified(bench, pulses)
-    if request.targets is not None:
-        t, f = (plain(bench, name).most_targets(pulses) for name in ("T", "F"))
-        limit = f"the limit is min((S-1)K, NQ) = {t} for reshape T and min((S-1)KN, Q) = {f} for F"
-        require_room(method, count, most, f"{limit}, counting equally shifted pairs of subarrays as S-1")
-    return min(count, most)
-
-
-def _reshapes(bench: Bench, count: int, pulses: int, request: Request) -> Iterator[Reshape]:
+def _reshapes(bench: Bench, count: int, pulses: int, forced: Name | None) -> Iterator[Reshape]:
     """Those that identify so many targets, in the order to try them. T needs no distinct Dopplers."""
-    if request.reshape:
-        yield plain(bench, request.reshape)
+    if forced:
+        yield plain(bench, forced)
         return
     for make, name in ((plain, "T"), (plain, "F"), (smoothed, "T"), (plain, "S"), (smoothed, "F")):
         reshape = make(bench, name)

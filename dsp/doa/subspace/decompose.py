@@ -17,6 +17,8 @@ from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 THRESHOLD = 1.15
 #: A further component with less than this share of the weakest target's power does not disturb the targets.
 NEGLIGIBLE = 0.03
+#: With fewer samples of the noise than this, neither an SNR nor a standard error is given.
+FEWEST_NOISE_SAMPLES = 8
 
 
 def usable_shifts(reshape: Reshape, count: int) -> list[Shift]:

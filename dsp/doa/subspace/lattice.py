@@ -105,21 +105,28 @@ class Lattice:
                     return (length, *coarser)
         return ()
 
-    @cached_property
-    def windows(self) -> tuple[IntArray, ...]:
+    def balanced_window(self, inner: float) -> IntArray | None:
+        """The sliding window that separates most coherent echoes, when each position has so many channels."""
+        best = None
+        for window in self._windows():
+            # Rows fall as windows grow in number, so the best is the last with enough rows.
+            if best is None or (len(window) - 1) * inner >= window.shape[1]:
+                best = window
+        return best
+
+    def _windows(self) -> Iterator[IntArray]:
         """Ever smaller sliding windows that cover all positions, each as indices (place in it, window)."""
         table = np.arange(len(self.positions))[:, None]
-        tables, stalls = [], 0
+        stalls = 0
         for axis in cycle(self.axes):
             moved = self._walk(axis, table, 1)
             wider = np.concatenate([table, moved], axis=1)[(moved >= 0).all(axis=1)]
             still_shifts = np.isin(self._walk(axis, wider[:, 0], 1), wider[:, 0]).any()
             if still_shifts and len(np.unique(wider)) == len(self.positions):
                 table, stalls = wider[:, np.sort(np.unique(wider[0], return_index=True)[1])], 0
-                tables.append(table)
+                yield table
             elif (stalls := stalls + 1) == len(self.axes):
                 break
-        return tuple(tables)
 
     def _walk(self, shift: Shift, start: IntArray, steps: int) -> IntArray:
         """Where so many steps of a shift lead; -1 where they leave the positions."""

@@ -7,7 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbmimo.dsp.doa.subspace.manifold import Parts, dimensions, middle, sees_every_angle, settle, signatures
+from tbmimo.dsp.doa.subspace.manifold import (
+    Parts,
+    dimensions,
+    middle,
+    sees_every_angle,
+    settle,
+    signatures,
+    singly,
+)
 from tbmimo.dsp.doa.subspace.reshapes import origins_of
 from tbmimo.dsp.doa.subspace.scan import Scan, descend, scan_of
 from tbmimo.dsp.doa.subspace.tones import Ramp
@@ -46,7 +54,7 @@ class Locator:
     @cached_property
     def fine(self) -> Parts:
         """The factors that set the angle within a lobe: G alone where it can, for it needs no model of X."""
-        return "G" if "G" in self.parts and sees_every_angle(self.bench, "G") else self.parts
+        return "G" if self.parts == "GX" and sees_every_angle(self.bench, "G") else self.parts
 
     @cached_property
     def ramp(self) -> Ramp:
@@ -62,7 +70,7 @@ class Locator:
         chunks = np.array_split(self.scan.directions, len(self.scan.directions) // 2**14 + 1)
         return {
             part: np.hstack([signatures(self.bench, part, at).conj().T.astype(np.complex64) for at in chunks])
-            for part in _singly(self.parts)
+            for part in singly(self.parts)
         }
 
     def locate(
@@ -106,7 +114,7 @@ class Locator:
         self, parts: Parts, columns: dict[str, ComplexArray], directions: RealArray, owners: IntArray
     ) -> RealArray:
         misfit = np.full(len(owners), float(len(parts)))
-        for part in _singly(parts):
+        for part in singly(parts):
             misfit -= np.abs(np.vecdot(signatures(self.bench, part, directions), columns[part][owners])) ** 2
         return misfit
 
@@ -130,10 +138,6 @@ class _Lobe(NamedTuple):
     #: Larger toward the middle of the sector; it only breaks ties.
     central: float
     direction: list[float]
-
-
-def _singly(parts: Parts) -> tuple[Parts, ...]:
-    return ("G", "X") if parts == "GX" else (parts,)
 
 
 @lru_cache(maxsize=4)

@@ -1,7 +1,7 @@
 """Unit signatures of directions, and moving about among directions."""
 
 from functools import lru_cache
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, cast
 
 import numpy as np
 
@@ -11,7 +11,12 @@ from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 
 #: Which of the factors G (origins), X (beams) and B (receivers) a signature is made of.
-Parts: TypeAlias = Literal["G", "X", "GX", "GXB"]
+Parts: TypeAlias = Literal["G", "X", "B", "GX", "GXB"]
+
+
+def singly(parts: Parts) -> list[Parts]:
+    """Each of the factors by itself."""
+    return cast(list[Parts], list(parts))
 
 
 def dimensions(bench: Bench) -> int:

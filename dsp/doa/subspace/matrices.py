@@ -30,7 +30,7 @@ class Subspace:
     def noise(self) -> float:
         """The power of one such entry, or that of rounding where there is less."""
         outside = float(self.power[self.basis.shape[1] :].sum()) / max(self.noise_samples, 1)
-        return max(outside, 1e-24 * float(self.power[0]) / max(self.shape), TINY)
+        return max(outside, 1e-16 * float(self.power[0]) / max(self.shape), TINY)
 
 
 def adjoint(matrices: ComplexArray) -> ComplexArray:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class Findings:
 
     directions: RealArray
     flags: Sequence[tuple[Flag, ...]]
-    #: G, X, B and C, or C alone. Only C is not of unit length.
+    #: G, X, B and C. Only C is not of unit length.
     factors: Sequence[ComplexArray]
     #: The power of one entry's noise, where the data leave room to measure it.
     noise: float | None
@@ -69,22 +69,6 @@ def require_sight(method: str, bench: Bench, parts: Parts) -> None:
         )
 
 
-def require_room(method: str, count: int, most: int, limit: str) -> None:
-    """Refuse more targets than a method identifies; `limit` says what sets that number."""
-    if count > most:
-        raise InputError(
-            f"{method} identifies at most {most} target{'s' * (most != 1)} here, not {count}: {limit}. "
-            "Lower --targets, or use --method ml."
-        )
-
-
-def at_limit(result: Result, counted: int) -> Result:
-    """The result, flagged if more targets were counted than the method could return."""
-    if counted <= len(result.targets):
-        return result
-    return replace(result, flags=(*result.flags, Flag.TARGET_LIMIT))
-
-
 def report(method: str, model: str, bench: Bench, found: Findings) -> Result:
     """The findings as a result, by rising theta."""
     slow_time = found.factors[-1]
@@ -109,7 +93,7 @@ def report(method: str, model: str, bench: Bench, found: Findings) -> Result:
     raised = [Flag.POOR_FIT] * found.incomplete + [flag for target in targets for flag in target.flags]
     if pulses == 1 and is_staggered(bench):
         model += ", targets taken as static"
-    factors = _factors(bench, found.factors, doppler, order) if len(found.factors) == 4 else None
+    factors = _factors(bench, found.factors, doppler, order)
     return Result(method, tuple(targets), model, tuple(dict.fromkeys(raised)), factors=factors)
 
 

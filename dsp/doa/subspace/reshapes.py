@@ -84,12 +84,8 @@ def plain(bench: Bench, name: Name) -> Reshape:
 @lru_cache(maxsize=32)
 def smoothed(bench: Bench, name: Name) -> Reshape | None:
     """The reshape with the sliding window that separates most coherent echoes; None where none slides."""
-    origins, best = origins_of(bench), None
-    for window in origins.windows:
-        # Rows fall as copies rise, so the best window is the last with enough rows.
-        rows = (len(window) - 1) * plain(bench, name).row_limit // (len(origins.positions) - 1)
-        if best is None or rows >= window.shape[1]:
-            best = window
+    origins = origins_of(bench)
+    best = origins.balanced_window(plain(bench, name).row_limit / max(bench.shape[0] - 1, 1))
     return None if best is None else Reshape(bench, name, Lattice(origins.positions[best[:, 0]]), best)
 
 

@@ -53,7 +53,10 @@ def scan_of(bench: Bench, parts: Parts, everywhere: bool) -> Scan:
     first, second = np.meshgrid(*axes, indexing="ij")
     if bench.geometry.is_flat:
         vectors = np.stack([first, second, np.zeros_like(first)], axis=-1)
-        kept = np.hypot(first, second) <= 1 + steps[:2].max()
+        across = np.hypot(first, second)
+        kept = across <= 1 + steps[:2].max()
+        # On the horizon every cost is level, front and back being alike, and no descent would leave it.
+        vectors /= np.maximum(across * (1 + steps.min() / 16), 1.0)[..., None]
     else:
         vectors, kept = unit_vectors(first, second), np.ones(first.shape, bool)
     return Scan(settle(bench, vectors[kept]), _neighbours(kept), float(steps.min()))
