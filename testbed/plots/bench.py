@@ -47,15 +47,30 @@ def draw_layout(axes: Axes, bench: Bench, cabled: bool) -> None:
         axes.plot(*tx[~used].T, "^", color=BLUE, ms=5, mfc="white", label="disabled")
     axes.plot(*rx.T, "v", color=RED, ms=5, label="receive")
     most = _MOST_IN_ROW if geometry.is_linear else _MOST_ON_PLANE
-    for places, ports, colour, rise in ((tx, wiring.tx_ports, BLUE, 5), (rx, wiring.rx_ports, RED, -11)):
-        for index in range(0, len(places), -(-len(places) // most)):
-            text, place = str(ports[index]), tuple(places[index])
-            axes.annotate(text, place, (0, rise), textcoords="offset points", ha="center", size=6.5, c=colour)
+    crowded = np.ptp(np.concatenate([tx, rx])[:, 0]) / _MOST_IN_ROW
+    _write_ports(axes, tx, wiring.tx_ports, most, crowded, BLUE, 8)
+    _write_ports(axes, rx, wiring.rx_ports, most, crowded, RED, -9)
     reference = ""
     if cabled and wiring.reference_row is not None:
         reference = f"reference cable: tx {wiring.tx_ports[wiring.reference_row]} to rx {wiring.rx_ports[-1]}"
     axes.set_title(reference, loc="right", size=8.5, weight="normal")
     axes.legend(loc="lower center", ncols=4, columnspacing=1, handletextpad=0.2)
+
+
+def _write_ports(
+    axes: Axes, places: RealArray, ports: tuple[int, ...], most: int, crowded: float, colour: str, rise: int
+) -> None:
+    """A number that would run into the one before it stands further off."""
+    taken = np.full(2, np.inf)
+    for index in np.lexsort(places.T)[:: -(-len(places) // most)]:
+        if further := np.linalg.norm(places[index] - taken) < crowded:
+            taken = np.full(2, np.inf)
+        else:
+            taken = places[index]
+        text, place, offset = str(ports[index]), tuple(places[index]), (0, rise * (1 + further))
+        axes.annotate(
+            text, place, offset, textcoords="offset points", ha="center", va="center", size=6.5, c=colour
+        )
 
 
 def _draw_subarray_spans(axes: Axes, places: RealArray) -> None:

@@ -90,12 +90,12 @@ def label_angles(axes: Axes, power: Map, targets: Sequence[Target]) -> None:
     for index in np.flatnonzero(marks.placed):
         std = marks.x_std[index]
         digits = int(np.clip(-np.floor(np.log10(std)), 1, 4)) if 0 < std < np.inf else 2
-        text = f"{marks.x[index]:z.{digits}f}°" + f" ± {std:.{digits}f}°" * bool(std)
+        text = f"{marks.x[index]:z.{digits}f}°" + f"\n± {std:.{digits}f}°" * bool(std)
         across = (marks.x[index] - power.x.edges[0]) / np.ptp(power.x.edges)
         axes.annotate(
             text.replace("-", "\N{MINUS SIGN}"),
             (marks.x[index], marks.y[index]),
-            (0, -52 if marks.y[index] < 0.95 * np.nanmean(marks.y) else 52),
+            (0, -58 if marks.y[index] < 0.95 * np.nanmean(marks.y) else 58),
             textcoords="offset points",
             ha="left" if across < 0.12 else "right" if across > 0.88 else "center",
             va="center",

@@ -1,6 +1,7 @@
 """`tbmimo plot`: the pictures of a config or a recording, side by side."""
 
 import logging
+import textwrap
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -72,7 +73,7 @@ def sheet(panels: Panels, title: str = "") -> Figure:
             is_alone = index % 2 == 0 and index == len(panels) - 1
             draw(figure.add_subplot(grid[-1, :] if is_alone else grid[index]))
         if title:
-            figure.suptitle(title, x=0.01, ha="left", size=12, parse_math=False, wrap=True)
+            figure.suptitle(textwrap.fill(title, 100), x=0.01, ha="left", size=12, parse_math=False)
     return figure
 
 
@@ -117,8 +118,9 @@ def plot_file(
             panels += history_panels(source.bench, [Moment.of(frame, solve(frame)) for frame in source])
     if missing := [name for name in only if name not in dict(panels)]:
         raise InputError(
-            f"{path} has no {missing[0]} picture: correlation needs a radio's pulses, theta-phi an array "
-            "that is not linear, and the maps a recording or a scene with several gates or pulses. Leave it out."
+            f"{path} has no {missing[0]} picture, so leave it out. correlation needs a radio's pulses, "
+            "theta-phi an array that is not linear, range-doppler several gates or pulses, "
+            "and all maps a recording or a scene."
         )
     # A byte of a file's name that is no Unicode would stop the font renderer.
     return sheet([panel for panel in panels if panel[0] in wanted], title.encode(errors="replace").decode())

@@ -1,9 +1,8 @@
 """The feed of a recording: every CPI in turn, no faster than it was captured."""
 
 import math
-import queue
+import threading
 import time
-from contextlib import suppress
 
 from tbmimo.marks import Solver
 from tbmimo.model.errors import InputError
@@ -22,17 +21,19 @@ class Playback(Feed):
     def __init__(self, source: Recording | Revised, solve: Solver) -> None:
         super().__init__(source, solve)
         self._frames, self.count = source, len(source)
-        #: The position in the file of the CPI that was last read.
-        self.position = 0
-        self._seeks: queue.SimpleQueue[int] = queue.SimpleQueue()
+        #: The position in the file of the CPI to show, and of the one that was last read.
+        self.position, self._read = 0, -1
+        self._lock = threading.Lock()
         self._damage = ""
-        self._due_s, self._captured_s = 0.0, math.nan
+        self._due_s, self._captured_s = math.inf, math.nan
 
     def start(self) -> None:
         self._spawn(self._play)
 
     def seek(self, position: int) -> None:
-        self._seeks.put(min(max(position, 0), self.count - 1))
+        """Of the places that a slider is dragged over while a CPI is estimated, only the last is read."""
+        with self._lock:
+            self.position = position
 
     def status(self) -> Status:
         if self.failure is not None:
@@ -48,28 +49,27 @@ class Playback(Feed):
         self._raise_failure()
 
     def _play(self) -> None:
-        self._show(0)
         while not self.stopping.is_set():
-            sought = None
-            with suppress(queue.Empty):
-                # Of the places that a slider was dragged over, only the last counts.
-                while True:
-                    sought = self._seeks.get(timeout=_POLL_S if sought is None else 0)
-            if sought is not None:
-                self._show(sought)
-            elif not self.paused and time.monotonic() >= self._due_s:
-                self._show((self.position + 1) % self.count)
+            with self._lock:
+                if self._read == self.position and not self.paused and time.monotonic() >= self._due_s:
+                    self.position = (self.position + 1) % self.count
+                position = self.position
+            if position == self._read:
+                self.stopping.wait(_POLL_S)
+            else:
+                self._show(position)
 
     def _show(self, position: int) -> None:
-        start_s, self._damage = time.monotonic(), ""
+        start_s, shown_s = time.monotonic(), UNTIMED_S
         try:
             frame = self._frames[position]
         except InputError as error:
-            self._damage, self._due_s = str(error), start_s + UNTIMED_S
+            self._damage = str(error)
         else:
             self._analyse(frame)
-            step_s, self._captured_s = frame.time_s - self._captured_s, frame.time_s
-            is_timed = step_s >= 0 and position == self.position + 1
-            self._due_s = start_s + (min(max(step_s, FASTEST_S), SLOWEST_S) if is_timed else UNTIMED_S)
-        self.paused |= position == self.count - 1
-        self.position = position
+            step_s, self._captured_s, self._damage = frame.time_s - self._captured_s, frame.time_s, ""
+            if step_s >= 0 and position == self._read + 1:
+                shown_s = min(max(step_s, FASTEST_S), SLOWEST_S)
+        if position == self.count - 1:
+            self.paused = True
+        self._read, self._due_s = position, start_s + shown_s

@@ -2,10 +2,11 @@
 
 import queue
 import time
-from collections import deque
+from collections import Counter, deque
 from contextlib import ExitStack, suppress
 
 from tbmimo.marks import Solver
+from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.protocols import Source
 from tbmimo.view.feed import Feed, Status
@@ -23,6 +24,11 @@ class RadioFeed(Feed):
         super().__init__(source, solve)
         self.tape = Tape(source.header)
         self.captured = 0
+        radio = source.header.radio
+        self._verb = "Simulating" if radio is not None and radio.board == "sim" else "Transmitting"
+        self._flags: Counter[Flag] = Counter()
+        #: The flags that only some CPIs had, which the display may well have skipped.
+        self._passing = ""
         self._newest: queue.Queue[Frame] = queue.Queue(maxsize=1)
         self._intervals_s: deque[float] = deque(maxlen=20)
         self._usual_s, self._last_s = 0.0, time.monotonic()
@@ -44,8 +50,8 @@ class RadioFeed(Feed):
             return Status(f"The radio has stalled: no CPI for {waited_s:.0f} s. The picture is old.", "bad")
         progress = f"{self.captured} CPIs" + (f", {1 / self._usual_s:.1f} a second" if self._usual_s else "")
         if self.paused:
-            return Status(f"Picture paused. Still transmitting: {progress}", "doubt")
-        return Status(f"Transmitting: {progress}", "good")
+            return Status(f"Picture paused. Still {self._verb.lower()}: {progress}{self._passing}", "doubt")
+        return Status(f"{self._verb}: {progress}{self._passing}", "doubt" if self._passing else "good")
 
     def close(self) -> None:
         """Mute first, then finish the recording, whatever else fails."""
@@ -60,22 +66,25 @@ class RadioFeed(Feed):
         try:
             for frame in self._source:
                 self.tape.append(frame)
-                self._count()
+                self._count(frame)
                 with suppress(queue.Empty):
                     self._newest.get_nowait()
                 self._newest.put_nowait(frame)
-                if self.stopping.is_set():
+                # Leaving the loop mutes, so a display that has failed does not leave the radio on.
+                if self.stopping.is_set() or self.failure is not None:
                     return
         finally:
             self.tape.stop()
 
-    def _count(self) -> None:
+    def _count(self, frame: Frame) -> None:
         now_s = time.monotonic()
         if self.captured:
             self._intervals_s.append(now_s - self._last_s)
             # The median, so that one stall does not hide the next.
             self._usual_s = sorted(self._intervals_s)[(len(self._intervals_s) - 1) // 2]
         self.captured, self._last_s = self.captured + 1, now_s
+        self._flags.update(frame.flags)
+        self._passing = "".join(f"; {flag} in {n}" for flag, n in self._flags.items() if n < self.captured)
 
     def _follow(self) -> None:
         while not self.stopping.is_set():

@@ -1,7 +1,10 @@
 """The window: it polls a feed, and never waits for it."""
 
+from collections.abc import Callable
+from functools import partial
+
 import pyqtgraph as pg
-from PySide6.QtCore import Qt, QTimer
+from PySide6.QtCore import QSignalBlocker, Qt, QTimer
 from PySide6.QtGui import QFontDatabase, QKeySequence, QPainter, QShortcut
 from PySide6.QtWidgets import QHBoxLayout, QLabel, QPlainTextEdit, QPushButton, QSlider, QVBoxLayout, QWidget
 
@@ -73,17 +76,17 @@ class Window(QWidget):
 
     def _controls(self) -> QHBoxLayout:
         feed, row = self._feed, QHBoxLayout()
-        keys = {"Space": self.pause.click, "Q": self.close, "Ctrl+W": self.close}
+        keys: dict[str, Callable[[], object]] = {"Space": self.pause.click, "Q": self.close}
         self.pause.clicked.connect(self._toggle_pause)
         row.addWidget(self.pause)
         if isinstance(feed, Playback):
             self.slider.setRange(0, feed.count - 1)
-            self.slider.valueChanged.connect(self._seek)
+            self.slider.valueChanged.connect(feed.seek)
             row.addWidget(self.slider, 1)
-            keys["Left"] = lambda: self.slider.setValue(self.slider.value() - 1)
-            keys["Right"] = lambda: self.slider.setValue(self.slider.value() + 1)
-        else:
-            self.record.clicked.connect(self._toggle_record)
+            keys |= {"Left": partial(self._step, -1), "Right": partial(self._step, 1)}
+        elif isinstance(feed, RadioFeed):
+            tape = feed.tape
+            self.record.clicked.connect(lambda: tape.stop() if tape.running else tape.start())
             row.addWidget(self.record)
             row.addWidget(self.tape, 1)
             keys["R"] = self.record.click
@@ -96,14 +99,9 @@ class Window(QWidget):
     def _toggle_pause(self) -> None:
         self._feed.paused = not self._feed.paused
 
-    def _seek(self, position: int) -> None:
-        if isinstance(self._feed, Playback):
-            self._feed.seek(position)
-
-    def _toggle_record(self) -> None:
-        if isinstance(self._feed, RadioFeed):
-            tape = self._feed.tape
-            (tape.stop if tape.running else tape.start)()
+    def _step(self, cpis: int) -> None:
+        self._feed.paused = True
+        self.slider.setValue(self.slider.value() + cpis)
 
     def refresh(self) -> None:
         feed = self._feed
@@ -114,9 +112,8 @@ class Window(QWidget):
             self.record.setText("Stop recording" if feed.tape.running else "Record")
             self.record.setEnabled(not feed.tape.busy and (feed.tape.running or feed.failure is None))
         elif isinstance(feed, Playback) and not self.slider.isSliderDown():
-            self.slider.blockSignals(True)
-            self.slider.setValue(feed.position)
-            self.slider.blockSignals(False)
+            with QSignalBlocker(self.slider):
+                self.slider.setValue(feed.position)
         if (snapshot := feed.latest) is not None and snapshot is not self.shown:
             self._draw(snapshot)
 
