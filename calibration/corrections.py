@@ -14,6 +14,10 @@ from tbmimo.model.calibration import Background, Side
 from tbmimo.model.geometry import Sector
 from tbmimo.model.plan import PulsePlan
 
+#: The share of its power by which the leakage pattern may move before the calibration is stale,
+#: and the share within which it vouches for a calibration from before a retune.
+STALE_CHANGE, VOUCHING_CHANGE = 1e-2, 1e-3
+
 
 def interpolation(positions: RealArray, offsets: RealArray, sector: Sector) -> tuple[ComplexArray, float]:
     """The mixing T that makes misplaced elements radiate as if in place over the sector, and its rms error.
@@ -72,8 +76,7 @@ def without_image(samples: ComplexArray, image: ComplexArray) -> ComplexArray:
 def with_receivers_at(bench: Bench, receivers: RealArray) -> Bench:
     """The bench with its receivers at these positions, in wavelengths, in its config too."""
     array = bench.config.array
-    per_wavelength = {"wavelength": 1.0, "m": bench.wavelength_m, "mm": 1e3 * (bench.wavelength_m or 0)}
-    rx = tuple(map(tuple, (receivers * (per_wavelength[array.unit] or 1.0)).tolist()))
+    rx = tuple(map(tuple, (receivers / bench.config.wavelengths_per_unit).tolist()))
     config = bench.config.model_copy(update={"array": array.model_copy(update={"rx": rx})})
     return replace(bench, config=config, geometry=geometry_of(config))
 
@@ -106,6 +109,11 @@ def background_change(gates: ComplexArray, background: ComplexArray) -> float | 
     noise = np.median(np.abs(gates[:, ..., -1] - gates[:, ..., 0]) ** 2) * background[gate].size / pulses
     if not strength[gate] > 1e4 * noise:
         return None
-    now = gates[gate].mean(axis=-1) + background[gate]
-    likeness = abs(np.vdot(background[gate], now)) ** 2 / max(strength[gate] * np.vdot(now, now).real, 1e-300)
-    return float(1 - likeness)
+    return unlikeness(background[gate], gates[gate].mean(axis=-1) + background[gate])
+
+
+def unlikeness(first: ComplexArray, second: ComplexArray) -> float:
+    """The share of one pattern's power that no multiple of the other explains."""
+    first, second = first.astype(complex), second.astype(complex)
+    both = np.vdot(first, first).real * np.vdot(second, second).real
+    return float(1 - abs(np.vdot(first, second)) ** 2 / both) if both else 1.0

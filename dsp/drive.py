@@ -40,13 +40,22 @@ def marker_row(bench: Bench) -> int:
     return int(bench.geometry.element_of[0, np.flatnonzero(bench.weights.any(axis=1))[0]])
 
 
+def _peak(bench: Bench) -> float:
+    """The headroom, and one step of a 12-bit DAC more."""
+    return float(10 ** (-bench.config.waveform.headroom_db / 20) * (1 - 2**-11))
+
+
+def drive_scale(bench: Bench, pulses: ComplexArray) -> float:
+    """The factor that brings the largest sample on any DAC to the headroom."""
+    return _peak(bench) / float(np.abs(pulses).max())
+
+
 def finish_drive(bench: Bench, plan: PulsePlan, pulses: ComplexArray, row: int) -> ComplexArray:
     """The radio's drive: the pulses scaled to the headroom, and the marker on the given row.
 
     The marker takes no transmit corrections, so it is the same time and phase origin with and without them.
     """
-    peak = 10 ** (-bench.config.waveform.headroom_db / 20) * (1 - 2**-11)
     drive = np.zeros((len(wiring_of(bench.config).tx_ports), plan.period), np.complex64)
-    drive[: len(pulses)] = pulses * (peak / np.abs(pulses).max())
-    drive[row, : len(plan.marker)] = peak * plan.marker
+    drive[: len(pulses)] = pulses * drive_scale(bench, pulses)
+    drive[row, : len(plan.marker)] = _peak(bench) * plan.marker
     return drive

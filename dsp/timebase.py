@@ -7,6 +7,7 @@ import numpy as np
 from tbmimo.dsp.align import Alignment, align
 from tbmimo.dsp.matched_filter import advance, cut_bodies, dc_offsets
 from tbmimo.model.arrays import ComplexArray, RealArray
+from tbmimo.model.flags import Flag
 from tbmimo.model.plan import PulsePlan
 
 #: A sample this close to full scale counts as clipped. A 12-bit converter stops one step short of 1.
@@ -20,6 +21,10 @@ class Pulses:
     turn: ComplexArray
     dc: ComplexArray  # (rows,)
     alignment: Alignment
+
+    @property
+    def flags(self) -> tuple[Flag, ...]:
+        return (Flag.UNALIGNED,) * (not self.alignment.found) + (Flag.LOST_SAMPLES,) * self.alignment.slipped
 
 
 def cut_pulses(

@@ -62,10 +62,7 @@ class Bench:
 
 def geometry_of(config: BenchConfig) -> Geometry:
     """The config's positions, in wavelengths."""
-    array = config.array
-    scale = 1.0
-    if array.unit != "wavelength" and config.carrier_hz is not None:
-        scale = {"m": 1.0, "mm": 1e-3}[array.unit] * config.carrier_hz / SPEED_OF_LIGHT_MPS
+    array, scale = config.array, config.wavelengths_per_unit
     subarray, origins, rx = (points(group) * scale for group in (array.subarray, array.origins, array.rx))
     geometry = Geometry(subarray, origins, rx, array.steering_sign)
     if not geometry.is_linear and np.linalg.matrix_rank(geometry.spread, tol=SAME_PLACE) < 2:

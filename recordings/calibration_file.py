@@ -3,26 +3,22 @@
 Each field of `Calibration` is an attribute (a number or text), a dataset (an array) or a group (a part).
 """
 
-import dataclasses
 import io
 import os
-import typing
 from pathlib import Path
-from typing import Any
 
 import h5py
-import numpy as np
 
 from tbmimo.model.calibration import Calibration
 from tbmimo.model.errors import InputError
 from tbmimo.recordings.destination import drafted
 from tbmimo.recordings.hdf5 import (
     HDF5_ERRORS,
-    read_array,
     read_attribute,
+    read_record,
     refuse_links,
-    write_array,
     write_attribute,
+    write_record,
 )
 
 FORMAT = "tbmimo calibration"
@@ -32,7 +28,7 @@ VERSION = 1
 def write_calibration(group: h5py.Group, calibration: Calibration) -> None:
     write_attribute(group, "format", FORMAT)
     write_attribute(group, "format_version", VERSION)
-    _write(group, calibration)
+    write_record(group, calibration)
 
 
 def read_calibration(group: h5py.Group) -> Calibration:
@@ -41,7 +37,7 @@ def read_calibration(group: h5py.Group) -> Calibration:
             f"{group.file.filename} holds a calibration of format version {number}. "
             f"This release reads version {VERSION}. Upgrade tbmimo."
         )
-    return typing.cast(Calibration, _read(group, Calibration))
+    return read_record(group, Calibration)
 
 
 def save_calibration(path: Path, calibration: Calibration) -> None:
@@ -70,25 +66,3 @@ def load_calibration(path: str | os.PathLike[str]) -> Calibration:
         raise InputError(
             f"{path} is not a calibration, or is damaged ({error}). Restore it, or calibrate again."
         ) from error
-
-
-def _write(group: h5py.Group, part: Any) -> None:
-    for field in dataclasses.fields(part):
-        value = getattr(part, field.name)
-        if dataclasses.is_dataclass(value):
-            _write(group.create_group(field.name), value)
-        elif isinstance(value, np.ndarray):
-            write_array(group, field.name, value)
-        elif value is not None:
-            write_attribute(group, field.name, value)
-
-
-def _read(group: h5py.Group, kind: type) -> Any:
-    values = {}
-    for name, hint in typing.get_type_hints(kind).items():
-        part = next((t for t in (hint, *typing.get_args(hint)) if dataclasses.is_dataclass(t)), None)
-        if name in group.attrs:
-            values[name] = read_attribute(group, name)
-        elif name in group:
-            values[name] = _read(group[name], part) if isinstance(part, type) else read_array(group[name])
-    return kind(**values)

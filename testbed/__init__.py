@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from tbmimo.benches import load_bench
-    from tbmimo.emulation import emulate
+    from tbmimo.emulation import Emulator, emulate
     from tbmimo.estimation import estimate
     from tbmimo.model.errors import HardwareError, InputError, TbmimoError
     from tbmimo.model.flags import Flag
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from tbmimo.sources import open
 
 __all__ = [
+    "Emulator",
     "Flag",
     "Frame",
     "HardwareError",
@@ -32,6 +33,7 @@ __all__ = [
 
 #: Each name loads on first use, so that the command line starts without numpy.
 _HOMES = {
+    "Emulator": "emulation",
     "Flag": "model.flags",
     "Frame": "model.frame",
     "HardwareError": "model.errors",

@@ -31,7 +31,7 @@ class Findings:
 
 
 def check_bench(bench: Bench) -> Findings:
-    """A config that names no radio, waveform, range or scene is one for imported data, and needs no pulses."""
+    """A config that names no radio, waveform or range may be one for imported data, which needs no pulses."""
     findings, config, plan = Findings(), bench.config, None
     uses_radio = bool(config.model_fields_set & {"radio", "waveform", "range"})
     try:

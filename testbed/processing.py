@@ -21,10 +21,6 @@ from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header
 from tbmimo.model.wiring import wiring_of
 
-#: The share of its power by which the leakage pattern may move before the calibration is stale,
-#: and the share within which it vouches for a calibration from before a retune.
-STALE_CHANGE, VOUCHING_CHANGE = 1e-2, 1e-3
-
 
 def has_channel_errors(header: Header) -> bool:
     """Whether the radio needs calibration: any board does, and a simulated one whose faults are on."""
@@ -112,11 +108,9 @@ class Processor:
             gates -= self._background[..., None]
         raised = {
             Flag.CLIPPED: levels.max() >= CLIPPING_DBFS,
-            Flag.UNALIGNED: not pulses.alignment.found,
-            Flag.LOST_SAMPLES: pulses.alignment.slipped,
             Flag.STALE_CALIBRATION: self._is_stale(gates, capture.time_s, tuning),
         }
-        flags = (*capture.flags, *self._flags, *(flag for flag in raised if raised[flag]))
+        flags = (*capture.flags, *pulses.flags, *self._flags, *(flag for flag in raised if raised[flag]))
         bench = self.header.bench
         return Frame(
             bench,
@@ -158,7 +152,8 @@ class Processor:
             tuning = radio.tuning
         retuned = tuning is not None and tuning != calibration.conditions.radio.tuning
         change = None if self._background is None else corrections.background_change(gates, self._background)
-        moved = retuned if change is None else change > (VOUCHING_CHANGE if retuned else STALE_CHANGE)
+        limit = corrections.VOUCHING_CHANGE if retuned else corrections.STALE_CHANGE
+        moved = retuned if change is None else change > limit
         return moved or staleness(calibration, self.header, time_s) is not None
 
 

@@ -51,6 +51,12 @@ class Revised(Source):
     def __iter__(self) -> Iterator[Frame]:
         return map(self._revised, self._recording)
 
+    def __len__(self) -> int:
+        return len(self._recording)
+
+    def __getitem__(self, index: int) -> Frame:
+        return self._revised(self._recording[index])
+
     def close(self) -> None:
         self._recording.close()
 

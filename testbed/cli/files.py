@@ -74,11 +74,10 @@ def export(
     force: options.Force = False,
 ) -> None:
     """Write a recording's tensors or raw IQ for other programs."""
-    from tbmimo.cli.run import _selection
     from tbmimo.recordings import export as formats
     from tbmimo.recordings.reader import Recording
 
-    with Recording(path, _selection(cpis, "--cpis"), _selection(gates, "--gates")) as recording:
+    with Recording(path, options.selection(cpis, "--cpis"), options.selection(gates, "--gates")) as recording:
         _report(formats.export(recording, output, force), output)
 
 
@@ -90,6 +89,7 @@ def _described(summary: dict[str, Any]) -> list[tuple[str, str]]:
     """The summary's lines; one with nothing to say is empty."""
     config, radio, times = summary["config"], summary["radio"], summary["time_s"]
     carrier_hz, calibrated_s = config["carrier_hz"], summary["calibration_time_s"]
+    shape = " x ".join(map(str, summary["shape"].values()))
     unfinished = "not closed: still being written, or killed. For other programs, use tbmimo recover."
     return [
         ("origin", f"{summary['origin']}, format version {summary['format_version']}"),
@@ -98,7 +98,7 @@ def _described(summary: dict[str, Any]) -> list[tuple[str, str]]:
         ("damaged CPIs", ", ".join(map(str, summary["damaged"]))),
         (
             "each CPI",
-            "{G} gates of S={S} x K={K} x N={N} x Q={Q}, ".format(**summary["shape"]) + summary["dtype"],
+            f"G x S x K x N x Q = {shape}, {summary['dtype']}",
         ),
         ("range", _filled("{:.1f} to {:.1f} m", summary["range_m"])),
         ("raw IQ", _filled("{} channels of {} samples", summary["raw_shape"])),

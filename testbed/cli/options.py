@@ -5,6 +5,8 @@ from typing import Annotated, TypeAlias
 
 import typer
 
+from tbmimo.model.errors import InputError
+
 Uri: TypeAlias = Annotated[
     str, typer.Argument(metavar="URI", help="A libiio URI such as ip:HOST, or sim: for the simulator.")
 ]
@@ -34,3 +36,18 @@ Jobs: TypeAlias = Annotated[
 Scheduler: TypeAlias = Annotated[
     str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Use an existing Dask cluster instead.")
 ]
+
+
+def selection(text: str | None, option: str) -> slice | None:
+    """`N` or `A:B[:STEP]` as Python reads a slice. A lone gate number is that gate."""
+    if text is None:
+        return None
+    try:
+        numbers = [int(part) if part.strip() else None for part in text.split(":")]
+        if len(numbers) > 1:
+            return slice(*numbers)
+        if numbers[0] is not None and numbers[0] >= (option == "--cpis"):
+            return slice(numbers[0]) if option == "--cpis" else slice(numbers[0], numbers[0] + 1)
+    except (ValueError, TypeError):
+        pass
+    raise InputError(f"{option} is {text!r}. Give a number, or a slice such as 5:20 or 5: counted from 0.")

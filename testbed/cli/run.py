@@ -98,7 +98,7 @@ def estimate(
     if false_alarm is not None:
         settings["false_alarm"] = false_alarm
     solve = partial(estimation.estimate, **settings)
-    selection = {"cpis": _selection(cpis, "--cpis"), "gates": _selection(gates, "--gates")}
+    selection = {"cpis": options.selection(cpis, "--cpis"), "gates": options.selection(gates, "--gates")}
     is_batch = len(names) > 1 or scheduler is not None
     if is_batch:
         if follow or paced or record or any(map(sources.is_uri, names)):
@@ -185,18 +185,3 @@ def _recorded(source: "Source", path: Path, force: bool) -> "Iterator[Iterator[F
         stack.enter_context(recorder)
         stack.enter_context(source)
         yield frames()
-
-
-def _selection(text: str | None, option: str) -> slice | None:
-    """`N` or `A:B[:STEP]` as Python reads a slice. A lone gate number is that gate."""
-    if text is None:
-        return None
-    try:
-        numbers = [int(part) if part.strip() else None for part in text.split(":")]
-        if len(numbers) > 1:
-            return slice(*numbers)
-        if numbers[0] is not None and numbers[0] >= (option == "--cpis"):
-            return slice(numbers[0]) if option == "--cpis" else slice(numbers[0], numbers[0] + 1)
-    except (ValueError, TypeError):
-        pass
-    raise InputError(f"{option} is {text!r}. Give a number, or a slice such as 5:20 or 5: counted from 0.")

@@ -67,7 +67,7 @@ def init(
         str,
         typer.Argument(
             metavar="BOARD",
-            help="sim, pluto, fmcomms2, fmcomms5, adrv9009-zu11eg, ad9081, quad-mxfe or phaser.",,
+            help="sim, pluto, fmcomms2, fmcomms5, adrv9009-zu11eg, ad9081, quad-mxfe or phaser.",
         ),
     ],
 ) -> None:

@@ -1,0 +1,46 @@
+"""Measuring the empty scene."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tbmimo.calibration.corrections import STALE_CHANGE, unlikeness
+from tbmimo.calibration.outcome import in_db
+from tbmimo.calibration.ports import OVER_NOISE
+from tbmimo.calibration.run import Run
+from tbmimo.model.calibration import Background
+
+#: The share of the background that may change while it is measured: to pass, and to be used.
+DRIFT_LIMITS = (10 ** (-60 / 10), 10 ** (-20 / 10))
+
+
+def measure_background(run: Run) -> None:
+    """Element corrections already in the file stay, unless the leakage shows that they no longer hold."""
+    calibration, outcome = run.carried_over(), run.outcome
+    response = run.probe.measure(run.radio, run.cpis)
+    run.accept(response, silence_is_fine=not run.has_reference)
+    halves = response.halves[:, :, : run.receivers]
+    values = halves.mean(axis=0)
+    power = np.abs(values) ** 2
+    if response.anchor is None or power.max() < OVER_NOISE * response.noise:
+        values = np.zeros_like(values)
+        outcome.figures["Background"] = "nothing above the noise"
+        outcome.figures["Residual"] = "no more than the noise"
+    else:
+        # The two halves differ by twice the error of their mean.
+        left, noise = unlikeness(*halves) / 4, response.noise / power.mean()
+        outcome.figures["Background"] = f"{in_db(power.max())} on the strongest path"
+        outcome.figures["Residual"] = f"{in_db(left)} of it; noise alone leaves {in_db(noise)}"
+        outcome.judge(
+            left - 2 * noise,
+            DRIFT_LIMITS,
+            f"The background changed by {in_db(left)} while it was measured. "
+            "Keep the scene still, and let the board warm up.",
+        )
+        old = calibration.background
+        comparable = old is not None and old.response.shape == values.shape and old.response.any()
+        if old is not None and comparable and unlikeness(old.response, values) > STALE_CHANGE + 8 * noise:
+            calibration = run.afresh("the leakage has changed" * (calibration.tx is not None))
+    anchor = None if run.has_reference else response.anchor
+    measured = Background(values.astype(np.complex64), run.probe.plan.max_delay, anchor)
+    outcome.calibration = replace(run.with_image(calibration, response), background=measured)

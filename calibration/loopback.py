@@ -1,0 +1,42 @@
+"""Checking and calibrating the ports through cables."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tbmimo.calibration.outcome import in_db
+from tbmimo.calibration.point_fit import background_modes, fit_point
+from tbmimo.calibration.ports import diagnose
+from tbmimo.calibration.probe import probe_any_marker
+from tbmimo.calibration.run import Run, plain_side
+
+
+def measure_loopback(run: Run) -> None:
+    """Paired cables show the order of the ports. Splitters, which join all to all, give their errors."""
+    calibration, outcome, used = run.carried_over(), run.outcome, run.probe.in_use
+    response = probe_any_marker(run.radio, run.header, run.cpis)
+    diagnosis = diagnose(response.values, response.noise, used, run.wiring)
+    run.accept(response, faults=tuple(diagnosis.faults))
+    outcome.figures["DC offset"] = (
+        f"at most {in_db(np.max(np.abs(response.dc) ** 2))}FS, removed in every CPI"
+    )
+    calibration = run.with_image(calibration, response)
+    if not diagnosis.all_to_all:
+        outcome.figures["Ports"] = "each reaches its partner; for gains and phases, cable through splitters"
+        outcome.calibration = calibration
+        return
+    outcome.figures["Ports"] = "all alive; to check their order too, cable them in pairs"
+    values = response.values[used, : run.receivers]
+    cables = np.ones(values.shape[:2], complex)
+    bandwidth = run.bench.config.waveform.bandwidth
+    fit = fit_point(
+        values, background_modes(0 * values), cables, np.zeros(cables.shape), response.noise, bandwidth
+    )
+    run.judge_fit(fit)
+    outcome.calibration = replace(
+        calibration,
+        tx=run.for_all_elements(plain_side(fit.tx_gain, fit.tx_delay)),
+        rx=plain_side(fit.rx_gain, fit.rx_delay),
+        looks=None,
+        zero_lag=fit.extra_lag * run.has_reference,
+    )

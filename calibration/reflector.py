@@ -1,0 +1,140 @@
+"""Calibrating through the air, on a reflector at a known place."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from tbmimo.calibration import ports
+from tbmimo.calibration.conditions import require_match
+from tbmimo.calibration.corrections import interpolation
+from tbmimo.calibration.manifold import COUPLING_LOOKS, POSITION_LOOKS, solve_side, wavefront
+from tbmimo.calibration.outcome import in_db
+from tbmimo.calibration.point_fit import PointFit, background_modes, echo_lag, fit_point
+from tbmimo.calibration.run import Run
+from tbmimo.dsp.schedule import gate_m
+from tbmimo.model.arrays import ComplexArray, RealArray
+from tbmimo.model.calibration import Background, Calibration, Looks, Side
+from tbmimo.model.errors import InputError
+
+#: How far a reflector may seem from its stated range: so much for cables, plus the ports' own delays.
+CABLES_M, PORT_DELAY_SAMPLES = 15.0, 3.0
+#: A look within this angle, in radians, of an earlier one replaces it.
+SAME_LOOK = 0.01
+
+
+def measure_reflector(run: Run, direction: RealArray, range_m: float) -> None:
+    """Add one look to the calibration, and solve all its looks together."""
+    calibration, background = _with_background(run)
+    geometry, config, used = run.bench.geometry, run.bench.config, run.probe.in_use
+    if range_m > (config.range.max_m or 0):
+        raise InputError(f"--range {range_m:g} lies beyond range.max_m. Bring the reflector nearer.")
+    response = run.probe.measure(run.radio, run.cpis, background.anchor, calibration.image)
+    if response.anchor is None and not run.has_reference and background.anchor is None:
+        raise _too_weak()
+    run.accept(response)
+    known = background.response.astype(complex)
+    run.outcome.response = echo = response.values[:, : run.receivers] - known
+    modes = background_modes(known[used])
+    noise = float(np.median(np.abs(echo[used]) ** 2) / np.log(2))
+    _require_echo(run, echo, echo_lag(echo[used], modes), noise)
+
+    wavelength_m = run.bench.wavelength_m or 1.0
+    place = geometry.centre + direction * range_m / wavelength_m
+    sides = geometry.elements[used], geometry.rx
+    paths = np.outer(*(wavefront(side, place[None]) for side in sides))
+    lengths_m = np.add.outer(*(np.linalg.norm(side - place, axis=1) for side in sides)) * wavelength_m
+    fit = fit_point(
+        echo[used], modes, paths, lengths_m / (2 * gate_m(config)), noise, config.waveform.bandwidth
+    )
+    run.judge_fit(fit)
+    # With neither a reference nor leakage, the reflector is itself the first arrival and tells no range.
+    zero_lag = fit.extra_lag * (run.has_reference or background.anchor is not None)
+    _judge_range(run, zero_lag, range_m)
+    looks = _with_look(run, calibration.looks, place, fit)
+    tx, rx = _solve(run, looks, fit)
+    run.outcome.calibration = replace(calibration, tx=tx, rx=rx, looks=looks, zero_lag=zero_lag)
+
+
+def _with_background(run: Run) -> tuple[Calibration, Background]:
+    previous = run.previous
+    if previous is None or previous.background is None or previous.conditions.radio is None:
+        raise InputError(
+            "The reflector cannot be told from leakage without the empty scene. "
+            "Take it away, and run tbmimo calibrate background with the same -o first."
+        )
+    require_match(previous, run.header, time.time())
+    again = "Run tbmimo calibrate background again."
+    if previous.conditions.radio.tuning != run.radio.info.tuning:
+        raise InputError(f"The board was retuned or rebooted after the background was measured. {again}")
+    if previous.background.response.shape[-1] != run.probe.plan.body:
+        raise InputError(f"The pulse length has changed since the background was measured. {again}")
+    return previous, previous.background
+
+
+def _too_weak() -> InputError:
+    return InputError(
+        "The reflector is too weak: nothing stands out of the noise. Check that it is in place and still, "
+        "or use a larger or nearer one, more transmit power or more CPIs."
+    )
+
+
+def _require_echo(run: Run, echo: ComplexArray, lag: int, noise: float) -> None:
+    near = echo.take(lag + np.arange(-2, 3), axis=-1, mode="wrap")
+    snr = np.max(np.abs(near[run.probe.in_use]) ** 2, axis=-1) / max(noise, 1e-30)
+    run.outcome.figures["Echo"] = f"{in_db(np.median(snr))} above the noise on a typical path"
+    # A port can be called dead only where a live one stands well clear of the noise.
+    if snr.max() > 100 * ports.OVER_NOISE:
+        ports.refuse(ports.dead_ports(near, noise, run.probe.in_use, run.wiring))
+    elif np.median(snr) < 10:
+        raise _too_weak()
+
+
+def _judge_range(run: Run, zero_lag: float, range_m: float) -> None:
+    step_m = gate_m(run.bench.config)
+    run.outcome.figures["Range offset"] = f"{zero_lag * step_m:.2f} m, of cables and filters"
+    if abs(zero_lag) * step_m > CABLES_M + PORT_DELAY_SAMPLES * step_m:
+        raise InputError(
+            f"The strongest new echo is at {range_m + zero_lag * step_m:.1f} m, not {range_m:g} m. "
+            "Correct --range, or remove what stands there."
+        )
+
+
+def _with_look(run: Run, looks: Looks | None, place: RealArray, fit: PointFit) -> Looks:
+    tx_gain = np.ones(len(run.probe.in_use), complex)
+    tx_gain[run.probe.in_use] = fit.tx_gain
+    new = place[None], tx_gain[None], fit.rx_gain[None]
+    if looks is None:
+        return Looks(*new)
+    rays = np.concatenate([looks.places, place[None]]) - run.bench.geometry.centre
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    kept = np.linalg.norm(rays[:-1] - rays[-1], axis=1) > SAME_LOOK
+    old = looks.places, looks.tx_gain, looks.rx_gain
+    return Looks(*(np.concatenate([before[kept], now]) for before, now in zip(old, new, strict=True)))
+
+
+def _solve(run: Run, looks: Looks, fit: PointFit) -> tuple[Side, Side]:
+    geometry, used, count, outcome = run.bench.geometry, run.probe.in_use, len(looks.places), run.outcome
+    tx, tx_left_deg = solve_side(geometry.elements[used], looks.places, looks.tx_gain[:, used], fit.tx_delay)
+    rx, rx_left_deg = solve_side(geometry.rx, looks.places, looks.rx_gain, fit.rx_delay)
+    left_deg = max(tx_left_deg, rx_left_deg)
+    outcome.figures["Looks"] = f"{count}" + f", which agree within {left_deg:.2g} deg rms" * (count > 1)
+    outcome.judge(
+        left_deg,
+        (1.0, 3.0 if count >= COUPLING_LOOKS + 2 else 15.0),
+        f"The looks disagree by {left_deg:.1f} deg rms. Check each --theta and the order of the cables. More "
+        "angles solve positions and coupling; calibrate background --force starts again.",
+    )
+    if count >= POSITION_LOOKS:
+        moved = max(np.linalg.norm(side.offsets, axis=1).max() for side in (tx, rx))
+        coupled = max(np.abs(side.coupling - np.eye(len(side.gain))).max() for side in (tx, rx))
+        remains_deg = np.degrees(interpolation(geometry.elements[used], tx.offsets, run.bench.sector)[1])
+        outcome.figures["Positions"] = f"at most {moved:.3f} wavelengths from the config's"
+        outcome.figures["Coupling"] = f"at most {in_db(coupled**2)}" if coupled else "not solved"
+        outcome.judge(
+            remains_deg,
+            (1.0, 10.0),
+            f"Misplaced transmit antennas leave {remains_deg:.1f} deg rms over the sector. Move them, "
+            "or correct their positions in the config.",
+        )
+    return run.for_all_elements(tx), rx

@@ -1,0 +1,62 @@
+"""What a calibration procedure found."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from tbmimo.calibration.outcome import Outcome
+from tbmimo.dsp.schedule import gate_m
+from tbmimo.model.arrays import ComplexArray, RealArray
+from tbmimo.model.bench import Bench
+from tbmimo.model.calibration import Calibration
+from tbmimo.plots.style import house_figure, save_figure
+
+
+def save_outcome(path: Path, outcome: Outcome, bench: Bench, force: bool) -> None:
+    """The measured response, and the errors that the calibration now holds."""
+    errors = {} if outcome.calibration is None else _errors(outcome.calibration)
+    rows = (outcome.response is not None) + bool(errors)
+    with house_figure(11, 3.4 * rows) as figure:
+        parts = iter(figure.subfigures(rows, squeeze=False).ravel())
+        if outcome.response is not None:
+            profile, paths = next(parts).subplots(1, 2, width_ratios=[2, 1])
+            _draw_response(profile, paths, outcome.response, gate_m(bench.config))
+        if errors:
+            for axes, (title, series) in zip(
+                next(parts).subplots(1, len(errors)), errors.items(), strict=True
+            ):
+                for name, values in series.items():
+                    axes.plot(values, "o", markersize=4, label=name)
+                axes.set(title=title, xlabel="index")
+                axes.xaxis.get_major_locator().set_params(integer=True)
+                axes.legend()
+    save_figure(path, figure, force)
+
+
+def _errors(calibration: Calibration) -> dict[str, dict[str, RealArray]]:
+    sides = {name: side for name, side in (("transmit", calibration.tx), ("receive", calibration.rx)) if side}
+    gains = {name: side.gain for name, side in sides.items()}
+    if calibration.channel_gain is not None:
+        gains["channel, in S, K, N order"] = calibration.channel_gain.ravel()
+    errors = {
+        "Gain, dB": {name: 20 * np.log10(np.abs(gain)) for name, gain in gains.items()},
+        "Phase, deg": {name: np.angle(gain, deg=True) for name, gain in gains.items()},
+        "Delay, samples": {name: side.delay_samples for name, side in sides.items()},
+        "x error, wavelengths": {
+            name: side.offsets[:, 0] for name, side in sides.items() if side.offsets.any()
+        },
+    }
+    return {title: series for title, series in errors.items() if series}
+
+
+def _draw_response(profile: Axes, paths: Axes, response: ComplexArray, step_m: float) -> None:
+    power = np.abs(response) ** 2 + 1e-20
+    lags = np.arange(response.shape[-1]) - 8
+    profile.plot(lags * step_m, 10 * np.log10(power.mean(axis=(0, 1))[lags]))
+    profile.set(title="Response, mean of all paths", xlabel="range after the marker, m", ylabel="dB")
+    image = paths.imshow(10 * np.log10(power.max(axis=-1)), aspect="auto")
+    paths.set(title="Peak of each path, dB", xlabel="receiver", ylabel="element")
+    paths.grid(False)
+    paths.locator_params(integer=True)
+    paths.figure.colorbar(image)
