@@ -1,0 +1,100 @@
+"""The designs that rank beams by the energy they put in the sector."""
+
+import numpy as np
+
+from tbmimo.dsp.steering import steer
+from tbmimo.model.arrays import ComplexArray, RealArray
+from tbmimo.model.config.array import WeightDesign
+from tbmimo.model.errors import InputError
+from tbmimo.model.geometry import Sector
+
+#: Unless told K, take the beams that hold this share of the sector's steering energy.
+ENERGY_SHARE = 0.99
+#: A DFT beam is passed over if the ones already taken hold all of it but this much of its norm.
+NEW_SHARE = 0.1
+#: The most directions on a grid, and the most entries in a matrix of steering vectors.
+MAX_DIRECTIONS = 300_000
+MAX_ENTRIES = 20_000_000
+_CHUNK = 4096
+
+
+def fine_step_deg(positions: RealArray, sector: Sector) -> float:
+    """A sixteenth of the subarray's beamwidth or less, unless that puts too many directions in the sector."""
+    step_deg = np.degrees(1 / max(float(np.linalg.norm(np.ptp(positions, axis=0))), 1.0)) / 16
+    if sector.phi_deg is None:
+        return float(max(min(step_deg, 0.1), np.ptp(sector.theta_deg) / MAX_DIRECTIONS))
+    area = np.ptp(sector.theta_deg) * np.ptp(sector.phi_deg)
+    return float(max(min(step_deg, 2.0), np.sqrt(area / MAX_DIRECTIONS)))
+
+
+def fine_grid(positions: RealArray, sector: Sector) -> RealArray:
+    """Directions (D, 3) over the sector, at that step."""
+    return sector.grid(fine_step_deg(positions, sector))
+
+
+def correlation(positions: RealArray, directions: RealArray) -> ComplexArray:
+    """The mean of a a^H over the directions, (M0, M0). Beam w sends them the mean power w^H R w."""
+    total = np.zeros((len(positions), len(positions)), complex)
+    for first in range(0, len(directions), _CHUNK):
+        steering = steer(positions, directions[first : first + _CHUNK])
+        total += steering @ steering.conj().T
+    return np.asarray(total / len(directions), complex)
+
+
+def spheroidal(positions: RealArray, sector: Sector, design: WeightDesign) -> ComplexArray:
+    """The leading eigenvectors of the steering correlation: the K beams with most energy in the sector."""
+    # An eigenvector's phase is arbitrary, and so is the basis where a symmetric sector repeats an
+    # eigenvalue. A slight, irregular diagonal and a pinned phase give every machine the same W0.
+    tie_breaker = np.diag(1e-8 * np.sin(np.arange(len(positions)) ** 2))
+    energy, vectors = np.linalg.eigh(correlation(positions, fine_grid(positions, sector)) + tie_breaker)
+    share = np.cumsum(energy[::-1]) / energy.sum()
+    # Each angle takes a beam beyond the first, or X could not tell grating lobes apart.
+    fewest = 2 if sector.phi_deg is None else 3
+    needed = max(int(np.argmax(share >= ENERGY_SHARE)) + 1, fewest)
+    beams = vectors[:, ::-1][:, : design.beams or needed]
+    size = np.abs(beams)
+    anchor = beams[np.argmax(size > 0.5 * size.max(axis=0), axis=0), np.arange(beams.shape[1])]
+    return np.asarray(beams * np.abs(anchor) / anchor)
+
+
+def dft(positions: RealArray, sector: Sector, design: WeightDesign) -> ComplexArray:
+    """The K DFT beams with most energy in the sector, on a grid of beams centred on it.
+
+    They are orthogonal for a uniform line, rectangle or box; any other subarray gets beams a beamwidth apart.
+    """
+    counts = np.array([len(np.unique(axis.round(6))) for axis in positions.T])
+    if counts.prod() * len(positions) > MAX_ENTRIES:
+        raise InputError("This subarray is too far from a grid for DFT beams. Use the spheroidal design.")
+    extent = np.ptp(positions, axis=0)
+    spacing = np.divide(counts - 1, extent * counts, out=np.zeros(3), where=counts > 1)
+    inside = fine_grid(positions, sector)
+    middle = (inside.min(axis=0) + inside.max(axis=0)) / 2
+    focus = correlation(positions, inside)
+    wanted = design.beams or spheroidal(positions, sector, design).shape[1]
+
+    def best_beams(shift: float) -> tuple[float, ComplexArray]:
+        steps = np.indices(tuple(counts)).reshape(3, -1).T - counts // 2 + shift
+        beams = steer(positions, middle + steps * spacing) / np.sqrt(len(positions))
+        # Rounding lets equal beams tie on every machine.
+        energy = np.sum(beams.conj() * (focus @ beams), axis=0).real.round(9)
+        chosen = sorted(_independent(beams, np.argsort(-energy, kind="stable").tolist(), wanted))
+        return round(float(energy[chosen].sum()), 6), beams[:, chosen]
+
+    best = max(map(best_beams, (0.0, 0.5)), key=lambda found: (found[1].shape[1], found[0]))[1]
+    if best.shape[1] < wanted:
+        raise InputError(
+            f"This subarray has only {best.shape[1]} distinct DFT beams, not {wanted}. "
+            "Lower beams, or use the spheroidal design."
+        )
+    return best
+
+
+def _independent(beams: ComplexArray, order: list[int], wanted: int) -> list[int]:
+    """The first beams in that order that each add something. Off a full grid, DFT beams can repeat."""
+    chosen: list[int] = []
+    for index in order:
+        if abs(np.linalg.qr(beams[:, [*chosen, index]]).R[-1, -1]) > NEW_SHARE:
+            chosen.append(index)
+        if len(chosen) == wanted:
+            break
+    return chosen
