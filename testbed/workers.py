@@ -94,7 +94,7 @@ def _on_processes(calls: Sequence[_Call[Value]], jobs: int) -> Generator[Value |
             deaths += 1
             if deaths == MAX_DEATHS:
                 raise HardwareError(
-                    f"Worker processes died {deaths} times in a row, perhaps for lack of memory. Lower --jobs."
+                    f"Workers died {deaths} times in a row, perhaps for lack of memory. Lower --jobs."
                 ) from error
 
 

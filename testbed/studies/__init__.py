@@ -1,1 +1,1 @@
-"""Monte Carlo studies."""
+"""Monte Carlo studies at tensor level, and the paper's examples as study files."""

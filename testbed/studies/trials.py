@@ -1,5 +1,6 @@
 """Tensor-level trials: the paper's model plus white noise, at the paper's SNR."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from tbmimo.model.frame import Frame
 from tbmimo.model.geometry import unit_vectors
 from tbmimo.model.result import Target
 from tbmimo.model.truth import true_target
+from tbmimo.recordings.layout import check_cpi_size
 
 #: Beyond this, signal or noise leaves the range of a recording's single precision.
 SNR_LIMIT_DB = 300.0
@@ -67,6 +69,7 @@ def draw_trial(bench: Bench, index: int, swerling: int | None = None) -> Trial:
     or Rayleigh (Swerling 1) size; `swerling` overrides what the scene says.
     """
     scene, pulses = bench.config.scene, bench.config.timing.pulses
+    check_cpi_size(math.prod(bench.shape) * pulses * np.dtype(complex).itemsize, "this bench")
     targets = tuple(true_target(scatterer, bench) for scatterer in scene.targets)
     directions = np.reshape([unit_vectors(t.theta_deg, t.phi_deg) for t in targets], (-1, 3))
     dopplers = np.array([target.doppler for target in targets], float)
@@ -74,7 +77,7 @@ def draw_trial(bench: Bench, index: int, swerling: int | None = None) -> Trial:
     gaussian = _complex_noise(random, (len(targets),))
     fades = [t.swerling if swerling is None else swerling for t in scene.targets]
     sizes = 10 ** (np.array([scatterer.rcs_db for scatterer in scene.targets]) / 20)
-    amplitudes = sizes * np.where(fades, gaussian, gaussian / np.abs(gaussian))
+    amplitudes = np.asarray(sizes * np.where(fades, gaussian, gaussian / np.abs(gaussian)), complex)
     signal = model_tensor(bench, directions, dopplers, amplitudes, pulses)
     noise = _complex_noise(random, signal.shape)
     return Trial(bench, index, targets, directions, dopplers, amplitudes, signal, noise)

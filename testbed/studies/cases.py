@@ -1,0 +1,70 @@
+"""The units of a study's work, in a form that can be sent to a worker and compared."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from tbmimo.model.bench import Bench
+from tbmimo.model.config.array import points
+from tbmimo.model.config.schema import BenchConfig
+
+#: About a second of work: long against the cost of sending a task, short against losing one.
+ESTIMATES_PER_BLOCK = 100
+
+
+@dataclass(frozen=True)
+class Case:
+    """One bench and one kind of target, to be tried with each method at each SNR."""
+
+    config_json: str
+    weights: bytes
+    #: The name under `compare`; empty for the study's own bench.
+    variant: str
+    #: The value of the swept key, if there is one.
+    value: float | None
+    swerling: int | None
+    methods: tuple[str, ...]
+    snrs_db: tuple[float, ...]
+
+    @property
+    def bench(self) -> Bench:
+        return _bench(self.config_json, self.weights)
+
+    @classmethod
+    def of(
+        cls,
+        bench: Bench,
+        variant: str,
+        value: float | None,
+        swerling: int | None,
+        methods: tuple[str, ...],
+        snrs_db: tuple[float, ...],
+    ) -> "Case":
+        weights = np.asarray(bench.weights, "<c16").tobytes()
+        return cls(bench.config.model_dump_json(), weights, variant, value, swerling, methods, snrs_db)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some consecutive trials of a case: one task for a worker."""
+
+    case: Case
+    trials: range
+
+
+def blocks_of(case: Case, trials: int) -> Iterator[Block]:
+    """The case's trials in blocks, whose size does not depend on the number of workers."""
+    size = max(1, ESTIMATES_PER_BLOCK // (len(case.methods) * len(case.snrs_db)))
+    for first in range(0, trials, size):
+        yield Block(case, range(first, min(first + size, trials)))
+
+
+@lru_cache(maxsize=8)
+def _bench(config_json: str, weights: bytes) -> Bench:
+    """The same object for every block that a process is sent, so that estimators keep their work on it."""
+    config = BenchConfig.model_validate_json(config_json)
+    return Bench.from_config(
+        config, np.frombuffer(weights, "<c16").reshape(len(points(config.array.subarray)), -1)
+    )
