@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from tbmimo.dsp.doa.subspace.appraise import Fit
 from tbmimo.dsp.doa.subspace.lobes import locator
 from tbmimo.dsp.doa.subspace.manifold import Parts
-from tbmimo.dsp.doa.subspace.matrices import TINY, unit_rows
+from tbmimo.dsp.doa.subspace.matrices import TINY, leading, unit_rows
 from tbmimo.dsp.doa.subspace.report import report, require_sight
 from tbmimo.dsp.doa.subspace.run import run_within
 from tbmimo.model.arrays import ComplexArray
@@ -17,8 +18,8 @@ from tbmimo.model.bench import Bench
 from tbmimo.model.errors import import_extra
 from tbmimo.model.result import Request, Result
 
-#: Close targets need several times tensorly's default of 100 sweeps.
-MOST_SWEEPS = 100
+#: Close targets need more than tensorly's default of 100 sweeps, even with its line search.
+MOST_SWEEPS = 500
 PARTS: dict[str, Parts] = {"als": "GX", "als-sub": "X"}
 
 
@@ -36,15 +37,18 @@ def als_readings(
     tensor: ComplexArray, bench: Bench, request: Request, methods: tuple[str, ...] = tuple(PARTS)
 ) -> list[Result]:
     """The results of `als` and `als-sub`, at the cost of one decomposition."""
-    fits: list[Fit] = []
+    fits: list[tuple[Fit, bool]] = []
 
     def solve(method: str, data: ComplexArray, count: int) -> Result:
         if not fits:
-            fits.append(Fit(data, _decompose(data, count)))
-        fit = fits[0]
+            factors, converged = _decompose(data, count)
+            fits.append((Fit(data, factors, 4), converged))
+        fit, converged = fits[0]
         columns = {"G": fit.factors[0], "X": fit.factors[1]}
-        located = locator(bench, PARTS[method]).locate(columns, fit.noise / fit.energies)
-        return report(method, "PARAFAC from an SVD start", bench, fit.findings(*located))
+        found = fit.findings(*locator(bench, PARTS[method]).locate(columns, fit.noise / fit.energies))
+        if not converged:
+            return report(method, "PARAFAC, not converged", bench, replace(found, incomplete=True))
+        return report(method, "PARAFAC", bench, found)
 
     for method in methods:
         require_sight(method, bench, PARTS[method])
@@ -60,16 +64,39 @@ def _most_targets(shape: tuple[int, ...]) -> int:
     return min(math.prod(sizes) // (sum(sizes) - len(sizes) + 1), math.prod(sizes[:-1]) - 1)
 
 
-def _decompose(tensor: ComplexArray, count: int) -> list[ComplexArray]:
-    """Rows of G, X, B and C, all unit but the last."""
-    decomposition = import_extra("tensorly.decomposition", "als", "The als method")
+def _decompose(tensor: ComplexArray, count: int) -> tuple[list[ComplexArray], bool]:
+    """Rows of G, X, B and C, all unit but the last, and whether the sweeps converged.
+
+    Most sweeps run on a higher-order SVD core, where they are cheap; the last ones run on the whole tensor.
+    """
     scale = float(np.linalg.norm(tensor)) + TINY
+    core = whole = tensor.astype(complex) / scale
+    bases = []
+    for size in tensor.shape:
+        unfolded = core.reshape(size, -1)
+        bases.append(leading(unfolded, min(count + 2, *unfolded.shape)).basis)
+        core = (unfolded.T @ bases[-1].conj()).reshape(*core.shape[1:], -1)
+    start = [basis @ factor for basis, factor in zip(bases, _parafac(core, count, "svd")[0], strict=True)]
+    factors, converged = _parafac(whole, count, (np.ones(count), start))
+    rows = [factor.T for factor in factors]
+    sizes = scale * np.prod([np.linalg.norm(part, axis=1) for part in rows[:3]], axis=0)
+    return [*map(unit_rows, rows[:3]), rows[3] * sizes[:, None]], converged
+
+
+def _parafac(tensor: ComplexArray, count: int, start: object) -> tuple[list[ComplexArray], bool]:
+    parafac = import_extra("tensorly.decomposition", "als", "The als method").parafac
     with warnings.catch_warnings():
         # It warns when L exceeds an axis, and fills the start with seeded random columns.
         warnings.simplefilter("ignore", UserWarning)
-        weights, factors = decomposition.parafac(
-            tensor.astype(complex) / scale, count, MOST_SWEEPS, "svd", random_state=0, l2_reg=1e-14
+        (_, factors), errors = parafac(
+            tensor,
+            count,
+            MOST_SWEEPS,
+            start,
+            random_state=0,
+            l2_reg=1e-14,
+            linesearch=True,
+            return_errors=True,
         )
-    rows = [np.asarray(factor).T for factor in factors]
-    sizes = scale * weights * np.prod([np.linalg.norm(part, axis=1) for part in rows[:3]], axis=0)
-    return [*map(unit_rows, rows[:3]), rows[3] * sizes[:, None]]
+    # A sweep with a line search adds no error to the list, and every other sweep is one.
+    return factors, len(errors) < MOST_SWEEPS // 2

@@ -1,6 +1,6 @@
 """Inter-TEV: interpolate the transmit array onto a uniform one, then ESPRIT on the tensor's eigenvectors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -17,6 +17,7 @@ from tbmimo.dsp.steering import steer
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError
+from tbmimo.model.flags import Flag
 from tbmimo.model.result import Request, Result
 
 #: The share of the virtual array's unambiguous span that the sector may take.
@@ -24,6 +25,8 @@ FILL = 0.8
 #: The ridge on the interpolator, relative to the mean channel: it trades bias against noise gain.
 RIDGE = 1e-3
 MOST_VIRTUAL_ELEMENTS = 1024
+#: The most bias, in direction cosines, that may stay without a flag.
+UNBIASED = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +57,11 @@ def inter_tev(tensor: ComplexArray, bench: Bench, request: Request, /) -> Result
 
     def solve(data: ComplexArray, count: int) -> Result:
         measured = interpolator.directions(_tensor_subspace(data, count))[0]
-        directions = _without_bias(bench, interpolator, measured)
-        return from_directions("inter-tev", "transmit array interpolation", data, bench, "GX", directions)
+        directions, gap = _without_bias(bench, interpolator, measured)
+        result = from_directions("inter-tev", "transmit array interpolation", data, bench, "GX", directions)
+        if gap > UNBIASED and Flag.POOR_FIT not in result.flags:
+            return replace(result, flags=(*result.flags, Flag.POOR_FIT))
+        return result
 
     channels = bench.shape[0] * int(np.linalg.matrix_rank(bench.weights))
     most = min(*(len(axis.low) for axis in interpolator.virtual.axes), channels - 1, tensor[0, 0].size)
@@ -101,8 +107,8 @@ def _tensor_subspace(tensor: ComplexArray, count: int) -> ComplexArray:
     return blocks.reshape(-1, count)
 
 
-def _without_bias(bench: Bench, interpolator: _Interpolator, measured: RealArray) -> RealArray:
-    """The directions whose noise-free echoes read as measured: the look-up table, solved for, not stored."""
+def _without_bias(bench: Bench, interpolator: _Interpolator, measured: RealArray) -> tuple[RealArray, float]:
+    """The directions whose noise-free echoes read as measured, and how nearly: a look-up table, solved for."""
     best = directions = settle(bench, measured)
     least = np.inf
     for _ in range(30):
@@ -114,4 +120,4 @@ def _without_bias(bench: Bench, interpolator: _Interpolator, measured: RealArray
         if size < 1e-7 or size > 2 * least:
             break
         directions = settle(bench, directions + gap)
-    return best
+    return best, least

@@ -9,11 +9,10 @@ import numpy as np
 from tbmimo.dsp.doa.subspace.appraise import from_directions
 from tbmimo.dsp.doa.subspace.collisions import independent
 from tbmimo.dsp.doa.subspace.counting import SMOOTHING_LIFT, significant
-from tbmimo.dsp.doa.subspace.lattice import Lattice
 from tbmimo.dsp.doa.subspace.manifold import Parts, sees_every_angle, signatures
 from tbmimo.dsp.doa.subspace.matrices import leading, unit_rows
 from tbmimo.dsp.doa.subspace.report import require_sight
-from tbmimo.dsp.doa.subspace.reshapes import smoothed
+from tbmimo.dsp.doa.subspace.reshapes import receive_window, smoothed
 from tbmimo.dsp.doa.subspace.run import run_within
 from tbmimo.dsp.doa.subspace.scan import scan_of, valleys
 from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
@@ -47,7 +46,7 @@ class _Aperture:
 
         def cost(at: RealArray) -> RealArray:
             held = own(at) @ basis.conj()
-            return np.asarray(-np.vecdot(held, held).real)
+            return np.asarray(1 - np.vecdot(held, held).real)
 
         found = valleys(bench, scan_of(bench, self.parts, False), cost, 8 * count + 16)[0]
         # The grid is a box about the sector, and a peak may climb out of it.
@@ -109,10 +108,7 @@ def _all_apertures(bench: Bench) -> Iterator[_Aperture]:
         if (reshape := smoothed(bench, "T")) is not None:
             channels = transmit[reshape.window].swapaxes(1, 2).reshape(-1, reshape.copies)
             yield _Aperture("transmit array, spatially smoothed", "GX", channels)
-    if (
-        bench.rx_calibrated
-        and (window := Lattice(bench.geometry.rx).balanced_window(transmit.size)) is not None
-    ):
+    if (window := receive_window(bench)) is not None:
         yield _Aperture(
             "receive array, spatially smoothed", "GXB", index[..., window].reshape(-1, window.shape[1])
         )

@@ -17,7 +17,7 @@ from tbmimo.dsp.doa.subspace.prepare import is_staggered
 from tbmimo.dsp.doa.subspace.report import MISMATCH, Findings, flags_of, report, require_sight
 from tbmimo.dsp.doa.subspace.reshapes import Name, Reshape, most_identified, origins_of, plain, smoothed
 from tbmimo.dsp.doa.subspace.run import run_within
-from tbmimo.dsp.doa.subspace.shifts import common_eigenvectors, shift_matrices
+from tbmimo.dsp.doa.subspace.shifts import mixing_of
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError
@@ -57,8 +57,12 @@ def _solve(method: str, finder: Locator, forced: Name | None, tensor: ComplexArr
     bench = finder.bench
     tried: list[tuple[Reshape, Findings]] = []
     for reshape in _reshapes(bench, count, tensor.shape[3], forced):
-        if tried and (reshape.window is not None or reshape.name == "S") and not _best(tried)[1].poor:
-            break
+        if tried and (reshape.window is not None or reshape.name == "S"):
+            # These restore the rank that coherent echoes take. Where all targets fail though there are
+            # receivers enough, noise is the cause.
+            poor = _best(tried)[1].poor
+            if not poor or poor == count <= bench.shape[2]:
+                break
         tried.append((reshape, _find(reshape, tensor, count, finder)))
         # Near its limit T is ill-conditioned, and F may do better.
         if not tried[-1][1].poor and 2 * count < reshape.row_limit:
@@ -78,10 +82,14 @@ def _reshapes(bench: Bench, count: int, pulses: int, forced: Name | None) -> Ite
     if forced:
         yield plain(bench, forced)
         return
-    for make, name in ((plain, "T"), (plain, "F"), (smoothed, "T"), (plain, "S"), (smoothed, "F")):
-        reshape = make(bench, name)
-        if reshape is not None and count <= reshape.most_targets(pulses):
-            yield reshape
+    yield from _holding(count, pulses, plain(bench, "T"), plain(bench, "F"))
+    yield from _holding(count, pulses, smoothed(bench, "T"), plain(bench, "S"))
+    if 2 * count >= plain(bench, "T").row_limit and bench.shape[2] > 1:
+        yield from _holding(count, pulses, smoothed(bench, "F"))
+
+
+def _holding(count: int, pulses: int, *reshapes: Reshape | None) -> list[Reshape]:
+    return [reshape for reshape in reshapes if reshape is not None and count <= reshape.most_targets(pulses)]
 
 
 def _best(tried: list[tuple[Reshape, Findings]]) -> tuple[Reshape, Findings]:
@@ -97,8 +105,8 @@ def _best(tried: list[tuple[Reshape, Findings]]) -> tuple[Reshape, Findings]:
 def _find(reshape: Reshape, tensor: ComplexArray, count: int, finder: Locator) -> Findings:
     matrix = reshape.unfold(tensor)
     subspace = leading(matrix, count)
-    shifts = shift_matrices(blocks_of(reshape, subspace), usable_shifts(reshape, count))
-    split = Decomposition(reshape, matrix, subspace, common_eigenvectors(*shifts))
+    mixing = mixing_of(blocks_of(reshape, subspace), usable_shifts(reshape, count))
+    split = Decomposition(reshape, matrix, subspace, mixing)
     found, misfit, mixed = _read(split, finder)
     if mixed and count > 1 and reshape.name != "S" and reshape.bench.shape[1] > 1:
         other = unmixed_by_beams(split, found.directions)

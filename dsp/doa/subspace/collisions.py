@@ -26,10 +26,9 @@ def unmixed_by_beams(first: Decomposition, directions: RealArray) -> Decompositi
     basis = blocks_of(first.reshape, first.subspace).reshape(len(origins) * bench.shape[1], -1)
 
     def overlaps(at: RealArray) -> ComplexArray:
-        """(D, L, L): the top eigenvalue is 1 where, with some receive vector, the signature is in the span."""
+        """(D, inner, L). A singular value of 1 puts the signature, with some receive vector, in the span."""
         transmit = steer(at, origins)[:, :, None] * factor(bench, "X", at)[:, None]
-        seen = (unit_rows(transmit.reshape(len(at), -1)).conj() @ basis).reshape(len(at), -1, count)
-        return seen
+        return (unit_rows(transmit.reshape(len(at), -1)).conj() @ basis).reshape(len(at), -1, count)
 
     def cost(at: RealArray) -> RealArray:
         seen = overlaps(at)

@@ -1,9 +1,5 @@
 """The paper's decomposition: a truncated SVD, then the eigenvectors of the shifts between subarrays."""
 
-import math
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 
 from tbmimo.dsp.doa.subspace.counting import SMOOTHING_LIFT, noise_edge, significant
@@ -32,36 +28,23 @@ def blocks_of(reshape: Reshape, subspace: Subspace) -> ComplexArray:
     return subspace.basis.reshape(len(reshape.lattice.positions), -1, subspace.basis.shape[1])
 
 
-@dataclass(frozen=True, eq=False)
 class Decomposition:
-    """An unfolding split into one component for each target, by the paper's matrix E."""
+    """An unfolding split into one component for each target, by the paper's matrix E, with unit columns."""
 
-    reshape: Reshape
-    matrix: ComplexArray
-    subspace: Subspace
-    mixing: ComplexArray  # E, with unit columns
-
-    @cached_property
-    def columns(self) -> ComplexArray:
-        """Each target's column of U E, as (L, origin, inner)."""
-        count = len(self.mixing)
-        return (self.subspace.basis @ self.mixing).T.reshape(count, len(self.reshape.lattice.positions), -1)
-
-    @cached_property
-    def unmixing(self) -> ComplexArray:
-        return inverse(self.mixing)
-
-    @cached_property
-    def noise(self) -> float:
-        """The power of one entry's noise."""
-        return self.subspace.noise
-
-    @cached_property
-    def variances(self) -> RealArray:
-        """The noise in one entry of each of `columns`, to first order."""
-        power = self.subspace.power[: len(self.mixing)] + TINY
-        signal = np.maximum(1 - self.noise * (self.subspace.shape[1] - len(power)) / power, 0.05)
-        return np.asarray((self.noise / (power * signal**2)) @ np.abs(self.mixing) ** 2)
+    def __init__(
+        self, reshape: Reshape, matrix: ComplexArray, subspace: Subspace, mixing: ComplexArray
+    ) -> None:
+        self.reshape, self.matrix, self.subspace, self.mixing = reshape, matrix, subspace, mixing
+        self.unmixing, self.noise, count = inverse(mixing), subspace.noise, len(mixing)
+        #: Each target's column of U E, as (L, origin, inner).
+        self.columns = (mixing.T @ subspace.basis.T).reshape(count, len(reshape.lattice.positions), -1)
+        lifted = self.noise * (subspace.shape[1] - count)
+        wander = [
+            self.noise * (p + TINY) / max(p - lifted, p / 20, 1e-150) ** 2
+            for p in subspace.power[:count].tolist()
+        ]
+        #: The noise in one entry of each of those columns, to first order.
+        self.variances: RealArray = np.dot(wander, np.abs(mixing) ** 2)
 
     def weak(self) -> BoolArray:
         """Which components noise alone could have made: at least one for each eigenvalue down in the noise."""
@@ -97,17 +80,19 @@ class Decomposition:
             np.add.at(whole, (slice(None), window), subarray[:, :, None] * across[:, None])
             whole /= np.bincount(window.ravel())
             subarray, rest = unit_rows(whole), rest * np.linalg.norm(whole, axis=1, keepdims=True)
-        *front, scale = _split(inner, sizes[1:split])
-        found = [subarray, *front, *_split(rest * scale, sizes[split:])]
-        return found, 1 - np.abs(scale[:, 0]) ** 2
+        *front, last = _split(inner, sizes[1:split])
+        purity = np.vecdot(last, last).real + TINY
+        if split == 1:
+            return [subarray, *_split(rest * last, (*sizes[1:], -1))], 1 - purity
+        length = np.sqrt(purity)[:, None]
+        *back, slow_time = _split(rest, (*sizes[split:], -1))
+        return [subarray, *front, last / length, *back, slow_time * length], 1 - purity
 
 
 def _split(rows: ComplexArray, sizes: tuple[int, ...]) -> list[ComplexArray]:
-    """Unit rows of these sizes, and one last set, whose Kronecker products best match the rows."""
-    if not sizes:
-        return [rows]
-    if math.prod(sizes) == sizes[0] == rows.shape[1]:
-        length = np.sqrt(np.vecdot(rows, rows).real + TINY)[:, None]
-        return [rows / length, *_split(length.astype(complex), sizes[1:])]
-    left, right = rank_one(rows.reshape(len(rows), sizes[0], -1))
-    return [left, *_split(right, sizes[1:])]
+    """Rows of these sizes, all unit but the last, whose Kronecker products best match the rows given."""
+    parts = []
+    for size in sizes[:-1]:
+        left, rows = rank_one(rows.reshape(len(rows), size, -1))
+        parts.append(left)
+    return [*parts, rows]

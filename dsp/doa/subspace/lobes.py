@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,11 +21,12 @@ from tbmimo.dsp.doa.subspace.scan import Scan, descend, scan_of
 from tbmimo.dsp.doa.subspace.tones import Ramp
 from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 from tbmimo.model.bench import Bench
+from tbmimo.model.geometry import Sector
 
 #: The log-likelihood by which a lobe must beat another. A wrong one does so less than once in a thousand.
 DECISIVE = 5.0
 #: The most by which a grid point's misfit exceeds that of the minimum beside it, for one angle and for two.
-GRID_LOSS = {1: 0.05, 2: 0.35}
+GRID_LOSS = {1: 0.06, 2: 0.35}
 
 
 class Bearing(NamedTuple):
@@ -73,34 +74,45 @@ class Locator:
             for part in singly(self.parts)
         }
 
+    @cached_property
+    def _core(self) -> float:
+        """A direction whose product with the sector's middle exceeds this is surely in the sector."""
+        around = Sector.everywhere(self.bench.geometry).grid(1.0)
+        around = settle(self.bench, around)
+        near_edge = around[~self.bench.sector.contains(around, -1.5)]
+        return float((near_edge @ middle(self.bench)).max(initial=-1.0))
+
     def locate(
         self, columns: dict[str, ComplexArray], variances: RealArray
     ) -> tuple[RealArray, list[Bearing]]:
         """Directions (L, 3) for unit rows of each factor, whose entries hold noise of these variances (L,)."""
-        owners, directions = self._lobes(columns, variances)
+        noises = variances.tolist()
+        owners, directions = self._lobes(columns, noises)
         misfits = self._misfit(self.parts, columns, directions, owners).tolist()
-        # A target on the sector's edge is inside, though noise moves it.
-        margin = self.scan.step * min(1.0, 50 * math.sqrt(variances.max()))
-        inside = self.bench.sector.contains(directions, math.degrees(margin) + 1e-3).tolist()
         central = (directions @ middle(self.bench)).tolist()
-        lobes: list[list[_Lobe]] = [[] for _ in variances]
+        inside = [True] * len(central)
+        if min(central) <= self._core:
+            # A target on the sector's edge is inside, though noise moves it.
+            margin = self.scan.step * min(1.0, 25 * math.sqrt(max(noises)))
+            inside = self.bench.sector.contains(directions, math.degrees(margin) + 1e-3).tolist()
+        lobes: list[list[_Lobe]] = [[] for _ in noises]
         for owner, *facts in zip(owners.tolist(), misfits, inside, central, directions.tolist(), strict=True):
             lobes[owner].append(_Lobe(*facts))
         allowed = most_noise(sum(columns[part].shape[1] - 1 for part in self.parts))
-        chosen = [self._choose(own, v, allowed * v) for own, v in zip(lobes, variances.tolist(), strict=True)]
+        chosen = [self._choose(own, v, allowed * v) for own, v in zip(lobes, noises, strict=True)]
         return np.array([direction for direction, _ in chosen]), [bearing for _, bearing in chosen]
 
-    def _lobes(self, columns: dict[str, ComplexArray], variances: RealArray) -> tuple[IntArray, RealArray]:
+    def _lobes(self, columns: dict[str, ComplexArray], noises: list[float]) -> tuple[IntArray, RealArray]:
         """Every direction that could be a target's, and whose it would be."""
-        costs = np.float32(len(self.parts)) - np.asarray(
-            sum(
-                np.abs(columns[part].astype(np.complex64) @ table) ** 2
-                for part, table in self._tables.items()
-            )
-        )
-        slack = np.minimum(2 * DECISIVE * variances, 0.5) + GRID_LOSS[dimensions(self.bench)]
-        best = costs.min(axis=1)
-        owners, points = self.scan.minima(costs, costs <= (best + np.minimum(2 * best, 0.3) + slack)[:, None])
+        costs: Any = float(len(self.parts))
+        for part, table in self._tables.items():
+            costs = costs - np.abs(columns[part].astype(np.complex64) @ table) ** 2
+        loss = GRID_LOSS[dimensions(self.bench)]
+        bounds = [
+            [best + min(2 * abs(best), 0.3) + min(2 * DECISIVE * noise, 0.5) + loss]
+            for best, noise in zip(costs.min(axis=1).tolist(), noises, strict=True)
+        ]
+        owners, points = self.scan.minima(costs, costs <= np.array(bounds, np.float32))
         starts = self.scan.directions[points]
         if self.fine == "G" and self.bench.geometry.is_flat:
             return owners, settle(self.bench, self.ramp.sharpen(columns["G"][owners], starts))

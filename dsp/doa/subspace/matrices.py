@@ -1,6 +1,8 @@
 """Truncated and rank-one decompositions, written for small matrices and few calls."""
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,8 @@ from tbmimo.model.arrays import ComplexArray, RealArray
 TINY = 1e-300
 #: A Gram matrix squares the condition number. Below this share of the top power it has too few digits left.
 GRAM_RANGE = 1e-8
+#: Noise above this share of the top power buries the rounding of single precision.
+SINGLE_RANGE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +47,10 @@ def unit_rows(rows: ComplexArray) -> ComplexArray:
     return np.asarray(rows / np.sqrt(np.vecdot(rows, rows).real + TINY)[..., None])
 
 
-def gram(matrix: ComplexArray) -> ComplexArray:
-    """M M^H in double precision, as a real symmetric product: numpy has BLAS do only half of that."""
+def gram(matrix: ComplexArray, precision: type[np.floating[Any]] = np.float64) -> ComplexArray:
+    """M M^H, as a real symmetric product: numpy has BLAS do only half of that."""
     rows = len(matrix)
-    parts = np.concatenate((matrix.real, matrix.imag), dtype=float)
+    parts = np.concatenate((matrix.real, matrix.imag), dtype=precision)
     blocks = parts @ parts.T
     product = np.empty((rows, rows), complex)
     product.real = blocks[:rows, :rows] + blocks[rows:, rows:]
@@ -62,7 +66,13 @@ def powers(matrix: ComplexArray) -> RealArray:
 def leading(matrix: ComplexArray, count: int) -> Subspace:
     """The `count` leading left singular vectors, through the smaller Gram matrix where that is accurate."""
     rows, columns = matrix.shape
-    power, vectors = np.linalg.eigh(gram(matrix if rows <= columns else matrix.T))
+    wide = matrix if rows <= columns else matrix.T
+    # Single precision is twice as fast, for numbers within its range and sums that are not too long.
+    single = count < len(wide) and matrix.size < 2**18 and 1e-12 < abs(matrix[0, 0]) < 1e6
+    for precision in (np.float32, np.float64) if single else (np.float64,):
+        power, vectors = np.linalg.eigh(gram(wide, precision))
+        if power[(len(wide) - count) // 2] > SINGLE_RANGE * power[-1]:
+            break
     power, vectors = np.abs(power[::-1]), vectors[:, : -count - 1 : -1]
     if power[count - 1] <= GRAM_RANGE * power[0]:
         vectors, sizes, _ = np.linalg.svd(matrix.astype(complex), full_matrices=False)
@@ -81,8 +91,8 @@ def rank_one(matrices: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
     else:
         # Three steps of power iteration, from the strongest row.
         square = matrices @ adjoint(matrices)
-        strength = square.diagonal(0, 1, 2).real
-        square /= strength.max() + TINY
-        left = (square @ (square @ square[np.arange(count), :, strength.argmax(1), None]))[..., 0]
+        square *= 1 / (math.sqrt(np.vdot(square, square).real) + TINY)
+        start = square[np.arange(count), :, square.diagonal(0, 1, 2).real.argmax(1), None]
+        left = (square @ (square @ start))[..., 0]
     left = unit_rows(left)
     return left, (left.conj()[:, None] @ matrices)[:, 0]

@@ -4,7 +4,7 @@ import numpy as np
 
 from tbmimo.dsp.doa.subspace.counting import SMOOTHING_LIFT, rank_in_noise
 from tbmimo.dsp.doa.subspace.matrices import TINY, adjoint, gram, leading
-from tbmimo.dsp.doa.subspace.reshapes import plain, smoothed
+from tbmimo.dsp.doa.subspace.reshapes import plain, receive_window, smoothed
 from tbmimo.dsp.doa.subspace.shifts import inverse
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.bench import Bench
@@ -34,12 +34,19 @@ def count_targets(tensor: ComplexArray, bench: Bench, false_alarm: float) -> int
     Gain and phase errors leave each echo a single component, so they do not raise the count.
     """
     count = _plain_rank(tensor, bench, false_alarm)
-    # Echoes with one Doppler show no more components than there are receivers.
-    if count >= tensor.shape[2] - 1:
+    subarrays, beams, receivers = bench.shape
+    slid = None
+    # Echoes with one Doppler show no more components than there are receivers, or transmit channels.
+    if count >= receivers - 1 and (reshape := smoothed(bench, "T")) is not None:
+        slid = reshape.unfold(tensor)
+    elif subarrays == 1 and count >= beams - 1 and (window := receive_window(bench)) is not None:
+        slid = tensor[:, :, window].reshape(beams * len(window), -1)
+    if count >= receivers - 1:
         count = max(count, rank_in_noise(plain(bench, "S").unfold(tensor), false_alarm / 4))
-        if (reshape := smoothed(bench, "T")) is not None:
-            count = max(count, rank_in_noise(reshape.unfold(tensor), false_alarm / 4, SMOOTHING_LIFT))
-    return count
+    if slid is not None:
+        return max(count, rank_in_noise(slid, false_alarm / 4, SMOOTHING_LIFT))
+    # A lone vector leaves nothing to measure the noise by: look for one target, and let its fit be judged.
+    return 1 if tensor.size == max(tensor.shape) else count
 
 
 def _plain_rank(tensor: ComplexArray, bench: Bench, false_alarm: float) -> int:

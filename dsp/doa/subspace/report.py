@@ -116,7 +116,7 @@ def _factors(
     bench: Bench, rows: Sequence[ComplexArray], doppler: RealArray | None, order: IntArray
 ) -> Factors:
     """The factors as columns that rebuild the tensor as it was given, slot timing included."""
-    subarray, beam, receive, slow_time = (part[order].T for part in rows)
+    subarray, beam, receive, slow_time = (part.take(order, 0).T for part in rows)
     if doppler is not None and is_staggered(bench):
         subarray = with_doppler(bench, subarray, doppler[order])
     return Factors(subarray, beam, receive, slow_time)

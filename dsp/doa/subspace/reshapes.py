@@ -89,6 +89,13 @@ def smoothed(bench: Bench, name: Name) -> Reshape | None:
     return None if best is None else Reshape(bench, name, Lattice(origins.positions[best[:, 0]]), best)
 
 
+@lru_cache(maxsize=16)
+def receive_window(bench: Bench) -> IntArray | None:
+    """A window that slides along the receivers, where they are calibrated and evenly placed."""
+    subarrays, beams, _ = bench.shape
+    return Lattice(bench.geometry.rx).balanced_window(subarrays * beams) if bench.rx_calibrated else None
+
+
 def most_identified(bench: Bench, pulses: int) -> int:
     """The most targets that any reshape identifies. F is smoothed only to restore its Doppler rank."""
     reshapes = (*(plain(bench, name) for name in ROW_AXES), smoothed(bench, "T"))

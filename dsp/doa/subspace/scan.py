@@ -15,7 +15,7 @@ from tbmimo.model.errors import InputError
 from tbmimo.model.geometry import Sector, unit_vectors
 
 #: Grid points in a beamwidth, for one angle and for two.
-DENSITY = {1: 16, 2: 4}
+DENSITY = {1: 8, 2: 4}
 MOST_POINTS = 2_000_000
 #: Directions (D, 3), and for each the index of the start that it belongs to, give costs (D,).
 Cost: TypeAlias = Callable[[RealArray, IntArray], RealArray]
@@ -86,7 +86,7 @@ def descend(bench: Bench, cost: Cost, starts: RealArray, step: float) -> tuple[R
     """The local minimum next to each start, and its cost, by Newton steps that stay within a trusted radius."""
     directions, active = starts.copy(), np.arange(len(starts))
     costs, radius = cost(directions, active), np.full(len(starts), step)
-    for _ in range(60):
+    for _ in range(30):
         here = directions[active]
         move = _newton(bench, cost, here, active, 3e-4 * step)
         length = np.linalg.norm(move, axis=1)
@@ -94,10 +94,12 @@ def descend(bench: Bench, cost: Cost, starts: RealArray, step: float) -> tuple[R
         trial = settle(bench, trial / np.linalg.norm(trial, axis=1, keepdims=True))
         reached = cost(trial, active)
         better = reached < costs[active]
+        # Costs are misfits, so a gain this small against what is left is lost in the noise.
+        gaining = ~better | (costs[active] - reached > 1e-4 * reached)
         directions[active[better]], costs[active[better]] = trial[better], reached[better]
         length = np.minimum(length, radius[active])
         radius[active] = np.where(better, np.maximum(radius[active], 2 * length), length / 4)
-        active = active[length > 1e-5 * step]
+        active = active[gaining & (length > step * np.sqrt(np.abs(costs[active]) * 1e-6 + 1e-10))]
         if not len(active):
             break
     return directions, costs

@@ -28,6 +28,18 @@ def shift_matrices(blocks: ComplexArray, shifts: Sequence[Shift]) -> tuple[Compl
     return np.array(matrices), np.array(weights)
 
 
+def mixing_of(blocks: ComplexArray, shifts: Sequence[Shift]) -> ComplexArray:
+    """The paper's E, with unit columns, for an orthonormal basis laid out as (origin, inner, L)."""
+    if len(shifts) == 1:
+        low, high = shifted_blocks(blocks, shifts[0])
+        rows = adjoint(low)
+        square = rows @ low
+        # With so much of the basis in U1, its normal equations are well conditioned, and quick.
+        if square.trace().real > len(square) - 0.9:
+            return np.asarray(np.linalg.eig(np.linalg.solve(square, rows @ high))[1])
+    return common_eigenvectors(*shift_matrices(blocks, shifts))
+
+
 def inverse(matrices: ComplexArray) -> ComplexArray:
     """The inverse, or the pseudo-inverse where the data were too degenerate to give one."""
     try:

@@ -8,7 +8,7 @@ import numpy as np
 from tbmimo.model.arrays import ComplexArray, RealArray
 
 #: Steps stop once they move the outermost phase by about this many radians; the next would be far smaller.
-SETTLED = 1e-2
+SETTLED = 3e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,18 +23,19 @@ class Ramp:
         return np.ascontiguousarray(2 * np.pi * (self.places - self.places.mean(axis=0)).T)
 
     @cached_property
-    def _terms(self) -> tuple[ComplexArray, RealArray, float]:
+    def _terms(self) -> tuple[ComplexArray, ComplexArray, RealArray, float]:
         regression = np.linalg.pinv(self.radians, rtol=1e-6) * len(self.places)
-        return -1j * self.radians, regression, SETTLED / float(np.abs(self.radians).max())
+        ones = np.ones((len(self.places), 1), complex)
+        return -1j * self.radians, ones, regression, SETTLED / float(np.abs(self.radians).max())
 
     def sharpen(self, samples: ComplexArray, slopes: RealArray) -> RealArray:
         """The periodogram's peak next to each slope (L, axes), for rows of samples, by Gauss-Newton steps."""
-        exponent, regression, settled = self._terms
+        exponent, ones, regression, settled = self._terms
         for _ in range(12):
             level = samples * np.exp(slopes @ exponent)
-            step = (level / (level.sum(axis=1, keepdims=True) + 1e-150)).imag @ regression
+            step = (level / (level @ ones + 1e-150)).imag @ regression
             slopes = slopes + step
-            if np.abs(step).max() < settled:
+            if np.vdot(step, step) < settled**2:
                 break
         return slopes
 
@@ -49,6 +50,11 @@ def dopplers(slow_time: ComplexArray) -> RealArray | None:
     pulses = slow_time.shape[1]
     if pulses == 1:
         return None
-    size = 4 << (pulses - 1).bit_length()
-    coarse = np.abs(np.fft.fft(slow_time, size)).argmax(axis=1)[:, None] / size
-    return np.asarray((_pulse_ramp(pulses).sharpen(slow_time, coarse)[:, 0] + 0.5) % 1 - 0.5)
+    size = 2 << (pulses - 1).bit_length()
+    coarse = []
+    for row in np.abs(np.fft.fft(slow_time, size)):
+        # A parabola through the peak starts so near that one step finishes.
+        top = int(row.argmax())
+        before, peak, after = row.item(top - 1), row.item(top), row.item(top + 1 - size)
+        coarse.append([(top + (after - before) / (4 * peak - 2 * (before + after) + 1e-300)) / size])
+    return np.asarray((_pulse_ramp(pulses).sharpen(slow_time, np.array(coarse))[:, 0] + 0.5) % 1 - 0.5)
