@@ -58,7 +58,11 @@ def reflector(
     ] = None,
     range_m: Annotated[
         float | None,
-        typer.Option("--range", metavar="M", help="Its range from the middle of the transmit array."),
+        typer.Option(
+            "--range",
+            metavar="M",
+            help="Its range from the transmit array.",
+        ),
     ] = None,
     cpis: Cpis = None,
     plot: Plot = None,
@@ -99,7 +103,7 @@ def loopback(
     plot: Plot = None,
     force: Afresh = False,
 ) -> None:
-    """Through cables: find dead, swapped and clipping ports, and solve gains, phases, delays and IQ errors."""
+    """Through cables: name dead, swapped and clipping ports; solve gain, phase, delay and IQ errors."""
     from tbmimo.benches import load_bench
     from tbmimo.calibration.loopback import measure_loopback
 

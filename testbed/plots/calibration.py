@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
 
 from tbmimo.calibration.outcome import Outcome
 from tbmimo.dsp.schedule import gate_m
@@ -20,8 +20,7 @@ def save_outcome(path: Path, outcome: Outcome, bench: Bench, force: bool) -> Non
     with house_figure(11, 3.4 * rows) as figure:
         parts = iter(figure.subfigures(rows, squeeze=False).ravel())
         if outcome.response is not None:
-            profile, paths = next(parts).subplots(1, 2, width_ratios=[2, 1])
-            _draw_response(profile, paths, outcome.response, gate_m(bench.config))
+            draw_response(next(parts), outcome.response, bench)
         if errors:
             for axes, (title, series) in zip(
                 next(parts).subplots(1, len(errors)), errors.items(), strict=True
@@ -50,13 +49,15 @@ def _errors(calibration: Calibration) -> dict[str, dict[str, RealArray]]:
     return {title: series for title, series in errors.items() if series}
 
 
-def _draw_response(profile: Axes, paths: Axes, response: ComplexArray, step_m: float) -> None:
+def draw_response(figure: FigureBase, response: ComplexArray, bench: Bench) -> None:
+    """A probe's response (M, N, P) against range, and its peak on each path."""
+    profile, paths = figure.subplots(1, 2, width_ratios=[2, 1])
     power = np.abs(response) ** 2 + 1e-20
     lags = np.arange(response.shape[-1]) - 8
-    profile.plot(lags * step_m, 10 * np.log10(power.mean(axis=(0, 1))[lags]))
+    profile.plot(lags * gate_m(bench.config), 10 * np.log10(power.mean(axis=(0, 1))[lags]))
     profile.set(title="Response, mean of all paths", xlabel="range after the marker, m", ylabel="dB")
     image = paths.imshow(10 * np.log10(power.max(axis=-1)), aspect="auto")
     paths.set(title="Peak of each path, dB", xlabel="receiver", ylabel="element")
     paths.grid(False)
     paths.locator_params(integer=True)
-    paths.figure.colorbar(image)
+    figure.colorbar(image)
