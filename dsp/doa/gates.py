@@ -14,6 +14,9 @@ from tbmimo.model.geometry import unit_vectors
 from tbmimo.model.protocols import Estimator
 from tbmimo.model.result import Factors, Request, Result, Target
 
+#: A target is reported from a gate at most this many gates from its peak.
+NEAR = 0.9
+
 
 @dataclass(frozen=True, eq=False)
 class _Sighting:
@@ -27,8 +30,8 @@ class _Sighting:
     energy: float
 
     @property
-    def is_near(self) -> bool:
-        return abs(self.peak - self.gate) <= 1
+    def distance(self) -> float:
+        return abs(self.peak - self.gate)
 
     def likeness(self, other: "_Sighting") -> float:
         pairs = zip(self.factors, other.factors, strict=True)
@@ -94,23 +97,23 @@ class _Search:
         return np.asarray(np.abs(np.linalg.solve(grams, matches[..., None])[..., 0]) ** 2)
 
     def follow_up(self, false_alarm: float) -> None:
-        """Look also where a target peaks that so far showed only through its range response."""
-        for _ in self.power:
-            away = [s for s in self.sightings if all(abs(s.peak - gate) > 1 for gate in self.results)]
-            if not away:
-                return
+        """Look also where a target peaks that so far showed only on the slope of its range response."""
+        while away := [s for s in self._best() if s.distance > NEAR and round(s.peak) not in self.results]:
             self.look(round(max(away, key=lambda sighting: sighting.energy).peak), None, false_alarm)
 
     def distinct(self) -> list[_Sighting]:
-        """Each target from the gate that sees it best, strongest first."""
-        left = sorted(
-            (s for s in self.sightings if s.is_near), key=lambda s: -s.energy / (1 + abs(s.peak - s.gate))
-        )
+        """The frame's targets, strongest first. One that its own gate does not confirm is dropped."""
         kept: list[_Sighting] = []
+        for sighting in sorted(self._best(), key=lambda sighting: -sighting.energy):
+            if sighting.distance <= NEAR and not any(self._is_crosstalk(sighting, strong) for strong in kept):
+                kept.append(sighting)
+        return kept
+
+    def _best(self) -> list[_Sighting]:
+        """Each target as the gate nearest to it saw it. One gate never sees a target twice."""
+        left, kept = sorted(self.sightings, key=lambda sighting: sighting.distance), []
         while left:
-            best = left.pop(0)
-            if not any(self._is_crosstalk(best, strong) for strong in kept):
-                kept.append(best)
+            kept.append(best := left.pop(0))
             for gate in {sighting.gate for sighting in left} - {best.gate}:
                 twins = [s for s in left if s.gate == gate and abs(s.peak - best.peak) <= 1]
                 twin = max(twins, key=best.likeness, default=None)
