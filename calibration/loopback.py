@@ -15,7 +15,7 @@ def measure_loopback(run: Run) -> None:
     """Paired cables show the order of the ports. Splitters, which join all to all, give their errors."""
     calibration, outcome, used = run.carried_over(), run.outcome, run.probe.in_use
     response = probe_any_marker(run.radio, run.header, run.cpis)
-    diagnosis = diagnose(response.values, response.noise, used, run.wiring)
+    diagnosis = diagnose(response, used, run.wiring)
     run.accept(response, faults=tuple(diagnosis.faults))
     outcome.figures["DC offset"] = (
         f"at most {in_db(np.max(np.abs(response.dc) ** 2))}FS, removed in every CPI"

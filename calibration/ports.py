@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tbmimo.calibration.probe import Response
 from tbmimo.dsp.timebase import CLIPPING_DBFS
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.errors import HardwareError
@@ -43,36 +44,38 @@ def refuse(faults: list[str]) -> None:
         raise HardwareError("\n  ".join(["The bench has faults:", *faults]) + f"\n{remedy}")
 
 
-def _heard(values: ComplexArray, noise: float, in_use: BoolArray) -> BoolArray:
-    """Which paths (M, N) of a response (M, N, P) carry signal."""
+def _heard(values: ComplexArray, noise: float, levels_dbfs: RealArray) -> BoolArray:
+    """Which paths (M, N) of a response (M, N, P) carry signal. A clipping port is no measure of the rest."""
     power = np.max(np.abs(values) ** 2, axis=-1)
-    strongest = power[in_use].max(axis=0)
-    live = strongest[strongest > OVER_NOISE * noise]
-    typical = np.quantile(live, 0.5, method="higher") if len(live) else np.inf
+    strongest = power.max(axis=0)
+    live = strongest[(strongest > OVER_NOISE * noise) & (levels_dbfs[: len(strongest)] < CLIPPING_DBFS)]
+    typical = np.quantile(live, 0.5, method="higher") if len(live) else power.max()
     return np.asarray(power > max(LIVE_SHARE * typical, OVER_NOISE * noise))
 
 
-def dead_ports(values: ComplexArray, noise: float, in_use: BoolArray, wiring: Wiring) -> list[str]:
+def dead_ports(
+    values: ComplexArray, noise: float, levels_dbfs: RealArray, in_use: BoolArray, wiring: Wiring
+) -> list[str]:
     """The ports that no path of a response (M, N, P) goes through."""
-    heard = _heard(values, noise, in_use)
+    heard = _heard(values, noise, levels_dbfs)
     return [
         *(f"TX port {wiring.tx_ports[row]} is dead" for row in np.flatnonzero(in_use & ~heard.any(axis=1))),
         *(f"RX port {wiring.rx_ports[row]} is dead" for row in np.flatnonzero(~heard.any(axis=0))),
     ]
 
 
-def diagnose(values: ComplexArray, noise: float, in_use: BoolArray, wiring: Wiring) -> Diagnosis:
-    """Judge a response (M, rows, P). Crossed ports show only with paired cables, or on the reference."""
-    faults = []
+def diagnose(response: Response, in_use: BoolArray, wiring: Wiring) -> Diagnosis:
+    """Crossed ports show only with paired cables, or on the reference."""
+    values, noise, levels, faults = response.values, response.noise, response.levels_dbfs, []
     if wiring.reference_row is not None:
         values, reference = values[:, :-1], values[:, -1:]
-        if set(np.flatnonzero(_heard(reference, noise, in_use))) - {wiring.reference_row}:
+        if set(np.flatnonzero(_heard(reference, noise, levels[-1:]))) - {wiring.reference_row}:
             faults.append(f"RX port {wiring.rx_ports[-1]} hears more than the reference: it is swapped")
-    heard = _heard(values, noise, in_use)
+    heard = _heard(values, noise, levels)
     if not heard.any():
         return Diagnosis(True, ["no transmit port reaches any receiver; check the antennas or cables"])
     if heard[np.ix_(heard.any(axis=1), heard.any(axis=0))].mean() > 0.7:
-        return Diagnosis(True, faults + dead_ports(values, noise, in_use, wiring))
+        return Diagnosis(True, faults + dead_ports(values, noise, levels, in_use, wiring))
     return Diagnosis(False, faults + _pair_faults(heard, in_use, wiring))
 
 

@@ -37,7 +37,7 @@ def measure_reflector(run: Run, direction: RealArray, range_m: float) -> None:
     run.outcome.response = echo = response.values[:, : run.receivers] - known
     modes = background_modes(known[used])
     noise = float(np.median(np.abs(echo[used]) ** 2) / np.log(2))
-    _require_echo(run, echo, echo_lag(echo[used], modes), noise)
+    _require_echo(run, echo, echo_lag(echo[used], modes), noise, response.levels_dbfs)
 
     wavelength_m = run.bench.wavelength_m or 1.0
     place = geometry.centre + direction * range_m / wavelength_m
@@ -79,13 +79,13 @@ def _too_weak() -> InputError:
     )
 
 
-def _require_echo(run: Run, echo: ComplexArray, lag: int, noise: float) -> None:
+def _require_echo(run: Run, echo: ComplexArray, lag: int, noise: float, levels_dbfs: RealArray) -> None:
     near = echo.take(lag + np.arange(-2, 3), axis=-1, mode="wrap")
     snr = np.max(np.abs(near[run.probe.in_use]) ** 2, axis=-1) / max(noise, 1e-30)
     run.outcome.figures["Echo"] = f"{in_db(np.median(snr))} above the noise on a typical path"
     # A port can be called dead only where a live one stands well clear of the noise.
     if snr.max() > 100 * ports.OVER_NOISE:
-        ports.refuse(ports.dead_ports(near, noise, run.probe.in_use, run.wiring))
+        ports.refuse(ports.dead_ports(near, noise, levels_dbfs, run.probe.in_use, run.wiring))
     elif np.median(snr) < 10:
         raise _too_weak()
 

@@ -43,7 +43,7 @@ class Check:
     name: str
     figure: str
     verdict: Verdict
-    #: What is wrong and what to do; for a pass, what the check could not see.
+    #: What is wrong or could not be seen, and what to do.
     note: str = ""
 
 
@@ -67,7 +67,7 @@ class Qualification:
         self.response: Response | None = None
 
     def run(self) -> Iterator[Check]:
-        """A hardware fault fails the step that it hits. The later ones still run, the mute check above all."""
+        """A hardware fault fails the step that it hits. Later ones still run, the mute check above all."""
         steps: dict[str, Callable[[], Iterator[Check]]] = {
             "Noise floor": self._silence,
             "Ports": self._probe,
@@ -117,13 +117,12 @@ class Qualification:
             yield Check("Ports", "no marker", "FAIL", f"{ports.missing_marker(self._wiring)}.")
             yield Check("Phase stability", "-", "skipped", "It needs the marker.")
             return
-        diagnosis = ports.diagnose(response.values, response.noise, Probe(self._header).in_use, self._wiring)
+        diagnosis = ports.diagnose(response, Probe(self._header).in_use, self._wiring)
         count = f"{len(self._wiring.tx_ports)} TX, {len(self._wiring.rx_ports)} RX"
-        if diagnosis.faults:
-            yield Check("Ports", count, "FAIL", "; ".join(diagnosis.faults) + ".")
-        else:
-            unseen = "All are alive. Their order shows only with each element cabled to its own receiver."
-            yield Check("Ports", count, "pass", unseen * diagnosis.all_to_all)
+        yield _graded("Ports", count, len(diagnosis.faults), (0, 0), "; ".join(diagnosis.faults) + ".")
+        if diagnosis.all_to_all:
+            note = "Swapped ports show only with each element cabled to its own receiver, the nth to the nth."
+            yield Check("Port order", "-", "skipped", note)
         level, port = self._worst(20 * np.log10(np.abs(response.image) + 1e-10))
         note = f"{port} has a large IQ imbalance. tbmimo calibrate corrects it."
         yield _graded(
