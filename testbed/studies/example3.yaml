@@ -3,7 +3,7 @@ title: "Example 3: subarray spacing, at 10 dB"
 bench: bench1.yaml
 sweep:
   key: array.origins.spacing
-  values: [0.5, 1, 1.5, 2, 3, 4, 5]
+  values: [0.5, 1, 1.5, 2, 3, 5]
   label: Subarray spacing in wavelengths (Δm / 2)
 methods: [vandermonde, vandermonde-sub, als, als-sub, esprit, unitary-esprit, ml]
 snr_db: 10
