@@ -26,7 +26,9 @@ def gaussian(rng, *shape):
 
 def element_gains(rng, count, phase_deg, gain_db=0.0):
     """Complex gains with these rms errors."""
-    return 10 ** (rng.normal(0, gain_db, count) / 20) * np.exp(1j * np.radians(rng.normal(0, phase_deg, count)))
+    return 10 ** (rng.normal(0, gain_db, count) / 20) * np.exp(
+        1j * np.radians(rng.normal(0, phase_deg, count))
+    )
 
 
 def direction_of(angle):
@@ -51,7 +53,9 @@ def echo(bench, angle, doppler=0.0, pulses=16, range_m=None, tx_gains=1.0, rx_ga
 
     elements = (phases(geometry.elements) * tx_gains)[geometry.element_of]
     code, times = bench.timing.code, bench.timing.offsets[:, None] + np.arange(pulses)
-    slots = np.einsum("ps,sk,pq->pkq", code, elements @ bench.weights.conj(), np.exp(2j * np.pi * doppler * times))
+    slots = np.einsum(
+        "ps,sk,pq->pkq", code, elements @ bench.weights.conj(), np.exp(2j * np.pi * doppler * times)
+    )
     tensor = np.einsum("ps,pkq,n->sknq", code.conj(), slots, phases(geometry.rx) * rx_gains)
     return tensor / np.sqrt(np.mean(np.abs(tensor) ** 2))
 
@@ -59,7 +63,9 @@ def echo(bench, angle, doppler=0.0, pulses=16, range_m=None, tx_gains=1.0, rx_ga
 def scene(rng, bench, angles, dopplers=None, snr_db=np.inf, levels_db=None, **options):
     """Echoes with random phases, and noise `snr_db` below an entry of a target at 0 dB."""
     dopplers = np.zeros(len(angles)) if dopplers is None else dopplers
-    sizes = 10 ** (np.array(levels_db or [0] * len(angles)) / 20) * np.exp(2j * np.pi * rng.random(len(angles)))
+    sizes = 10 ** (np.array(levels_db or [0] * len(angles)) / 20) * np.exp(
+        2j * np.pi * rng.random(len(angles))
+    )
     echoes = (size * echo(bench, a, f, **options) for size, a, f in zip(sizes, angles, dopplers, strict=True))
     return noisy(rng, sum(echoes), snr_db)
 

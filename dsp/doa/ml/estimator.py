@@ -12,7 +12,7 @@ from tbmimo.dsp.doa.ml.opening import opening
 from tbmimo.dsp.doa.ml.problem import Model, Problem
 from tbmimo.dsp.doa.ml.pursuit import Count, count, exchange, extend, nothing, pad, prune, verdict_on
 from tbmimo.dsp.doa.ml.refine import refine
-from tbmimo.dsp.doa.ml.report import targets_of
+from tbmimo.dsp.doa.ml.report import factors_of, targets_of
 from tbmimo.dsp.doa.ml.rivals import ambiguous, review
 from tbmimo.dsp.doa.ml.search import penalties
 from tbmimo.dsp.doa.ml.selection import (
@@ -35,6 +35,8 @@ from tbmimo.model.result import Request, Result
 
 #: The joint fit takes cubic time in the number of targets.
 MOST_TARGETS = 64
+#: The targets asked for do not describe a scene whose other targets hold this share of their energy.
+_TOO_MUCH_LEFT = 0.25
 
 
 def ml(tensor: ComplexArray, bench: Bench, request: Request, /) -> Result:
@@ -44,8 +46,9 @@ def ml(tensor: ComplexArray, bench: Bench, request: Request, /) -> Result:
         return Result("ml", (), flags=(Flag.BAD_DATA,))
     # A power of two changes no digit, and keeps squares in range whatever the data's unit.
     exponent = int(np.frexp(peaks.max())[1])
-    if abs(exponent) > 10:
-        tensor = tensor.astype(np.complex128) * 2.0**-exponent
+    unit = 2.0**exponent if abs(exponent) > 10 else 1.0
+    if unit != 1:
+        tensor = tensor.astype(np.complex128) / unit
     model = Model(tuple(np.flatnonzero(peaks).tolist()), free_receive=not bench.rx_calibrated)
     problem = Problem(tensor, bench, request, model)
     _check_limit(problem)
@@ -54,7 +57,7 @@ def ml(tensor: ComplexArray, bench: Bench, request: Request, /) -> Result:
         found, flags = alive
     if len(found.fit.problem.model.receivers) < len(peaks):
         flags.append(Flag.DEAD_CHANNEL)
-    return _result(found, flags)
+    return _result(found, flags, unit)
 
 
 def _check_limit(problem: Problem) -> None:
@@ -169,27 +172,35 @@ def _without_dead(fit: Fit) -> tuple[Count, list[Flag]] | None:
     # Echoes may cancel at a working receiver. Then the targets that the others see explain its silence too.
     whole = Fit(fewer.problem.under(receivers=problem.model.receivers), fewer.points)
     share = (fewer.problem.energy - fewer.cost) / len(model.receivers)
-    missed = whole.cost - fewer.cost - (whole.dof - fewer.dof) * fewer.noise
-    return (found, flags) if missed > 0.15 * share else None
+    expected = fewer.cost + (whole.dof - fewer.dof) * fewer.noise
+    if fit.problem.name == whole.problem.name and len(fit) <= len(whole):
+        whole = min(whole, fit, key=lambda option: option.cost)
+    return (found, flags) if whole.cost - expected > 0.15 * share else None
 
 
-def _result(found: Count, flags: list[Flag]) -> Result:
+def _result(found: Count, flags: list[Flag], unit: float) -> Result:
     fit, wanted = found.fit, found.fit.problem.request.targets
-    targets = []
-    if len(fit):
-        every, chosen = targets_of(fit), distinct_targets(fit)
-        if wanted is not None:
-            if len(chosen) > wanted:
-                flags.append(Flag.TARGET_LIMIT)
-                if fit.gains[chosen[wanted:]].sum() > 0.25 * fit.gains[chosen[:wanted]].sum():
-                    flags.append(Flag.POOR_FIT)
-            chosen += [int(index) for index in np.argsort(-fit.gains) if index not in chosen]
-        for index in chosen[:wanted]:
-            weak = wanted is not None and verdict_on(fit, index) not in (Verdict.REAL, Verdict.NO_ROOM)
-            own = every[index].flags + (Flag.WEAK,) * weak
-            targets.append(replace(every[index], flags=own))
-            flags += own
     if found.limited and wanted is None:
         flags.append(Flag.TARGET_LIMIT)
-    targets.sort(key=lambda target: target.theta_deg)
-    return Result("ml", tuple(targets), fit.problem.name, tuple(dict.fromkeys(flags)))
+    if not len(fit):
+        return Result("ml", (), fit.problem.name, tuple(flags))
+    targets, chosen = targets_of(fit), distinct_targets(fit)
+    if wanted is not None:
+        if len(chosen) > wanted:
+            flags.append(Flag.TARGET_LIMIT)
+            if fit.gains[chosen[wanted:]].sum() > _TOO_MUCH_LEFT * fit.gains[chosen[:wanted]].sum():
+                flags.append(Flag.POOR_FIT)
+        doubles = [int(index) for index in np.argsort(-fit.gains) if index not in chosen]
+        chosen = (chosen + doubles)[:wanted]
+        for index in chosen:
+            if index in doubles or verdict_on(fit, index) not in (Verdict.REAL, Verdict.NO_ROOM):
+                targets[index] = replace(targets[index], flags=(*targets[index].flags, Flag.WEAK))
+    chosen.sort(key=lambda index: targets[index].theta_deg)
+    flags += [flag for index in chosen for flag in targets[index].flags]
+    return Result(
+        "ml",
+        tuple(targets[index] for index in chosen),
+        fit.problem.name,
+        tuple(dict.fromkeys(flags)),
+        factors=factors_of(fit, chosen, unit),
+    )

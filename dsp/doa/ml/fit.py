@@ -211,7 +211,7 @@ class Fit:
     def dof(self) -> float:
         """The complex degrees of freedom of the whole residual."""
         problem = self.problem
-        each = problem.columns + (problem.manifold.angles + problem.has_tones) / 2
+        each = problem.columns + (problem.manifold.angles + problem.has_doppler) / 2
         return max(problem.size - len(self) * each, 0.5)
 
     @cached_property

@@ -29,6 +29,8 @@ _WEAKEST_NEIGHBOUR = 3e-4
 _GHOST_CHANCE = 2e-4
 #: The power of the array's errors, relative to the echo, at which the model no longer holds.
 _GROSS_ERROR = 0.1
+#: Channel powers that differ by less than this share, rms, show no interference between echoes.
+_EVEN = 0.35
 #: The radius of a target's surroundings in beamwidths, by the number of angles: a dozen beams.
 _AROUND = {1: 6.0, 2: 2.2}
 
@@ -65,7 +67,8 @@ def residue_levels(
     # The fit has taken the parent's amplitude and angles out of each kind's dimensions.
     dofs = np.empty((len(parts) + 1, len(cells)))
     dofs[:-1] = np.array([groups for _, groups in kinds])[:, None] - 1 - manifold.angles / 2
-    dofs[-1] = np.maximum(manifold.size - fit.cell_load[cells], 0.5)
+    dofs[-1] = manifold.size - fit.cell_load[cells]
+    dofs = np.maximum(dofs, 1)
     levels = np.empty((*dofs.shape, vectors.shape[1]))
     levels[:-1] = parts[..., 1:] * beyond_noise(parts[..., :1], dofs[:-1, :, None], fit.noise)
     levels[-1] = fit.cell_excess[cells, None]
@@ -76,7 +79,7 @@ def _error_kinds(shape: tuple[int, int, int]) -> list[tuple[str, int]]:
     """The sum over what an error of a receiver, transmit channel or slot scales alike; and how many there are."""
     slots, beams, receivers = shape
     kinds = {"...skn->...n": receivers, "...skn->...sk": slots * beams, "...skn->...s": slots * (beams > 1)}
-    return [(sums, groups) for sums, groups in kinds.items() if 2 < groups < slots * beams * receivers]
+    return [(sums, groups) for sums, groups in kinds.items() if 1 < groups < slots * beams * receivers]
 
 
 def residue_nearby(fit: Fit, index: int) -> tuple[float, float]:
@@ -223,7 +226,13 @@ def poorly_fitted(fit: Fit) -> BoolArray:
     mates = fit.coherence > 0.8
     for first in set(mates[mates.sum(axis=1) > 1].argmax(axis=1).tolist()) if len(fit) else ():
         poor[mates[first]] |= _is_scrambled(fit, first, mates[first])
-    return poor
+    return np.asarray(poor | mixes_aliases(fit))
+
+
+def mixes_aliases(fit: Fit) -> BoolArray:
+    """Which targets have another one a whole number of cycles per pulse away, as true ones never do."""
+    dopplers = fit.points[:, DOPPLER] * fit.problem.has_aliases
+    return np.asarray(np.any((np.abs(dopplers[:, None] - dopplers) > 0.75) & (fit.coherence > 0.98), axis=1))
 
 
 def _fits_by_chance(fit: Fit, index: int, share: float) -> bool:
@@ -237,8 +246,9 @@ def _fits_by_chance(fit: Fit, index: int, share: float) -> bool:
 def _is_scrambled(fit: Fit, index: int, mates: BoolArray) -> bool:
     """Whether a cell's targets add up to one echo behind unknown channel phases.
 
-    Such an echo is a transmit signature times a receive signature, and equally strong on every receiver.
-    Several true targets are neither, and never lie whole cycles per pulse apart.
+    Such an echo is a transmit signature times a receive signature, and equally strong on every receiver
+    and from every subarray.
+    Several true targets are neither.
     """
     problem = fit.problem
     if fit.separations[mates][:, mates].max() < 1:
@@ -248,13 +258,15 @@ def _is_scrambled(fit: Fit, index: int, mates: BoolArray) -> bool:
     energy = np.vdot(echo, echo).real
     if power(fit.signatures[mates].conj() @ echo).max() > 0.8 * energy:
         return False
-    if problem.has_aliases and np.ptp(fit.points[mates, DOPPLER]) > 0.75:
-        return True
-    matrix = echo.reshape(-1, problem.manifold.shape[2])
-    heard = power(matrix).sum(axis=0)
-    if len(heard) < 2 or heard.std() > 0.35 * heard.mean():
-        return False
-    if len(matrix) > 1:
+    slots, _, receivers = problem.manifold.shape
+    channels = power(problem.bench.timing.code.conj().T @ echo.reshape(slots, -1)).reshape(
+        slots, -1, receivers
+    )
+    for levels in (channels.sum(axis=(0, 1)), channels.sum(axis=(1, 2))):
+        if np.mean((levels / levels.mean() - 1) ** 2) > _EVEN**2:
+            return False
+    matrix = echo.reshape(-1, receivers)
+    if min(matrix.shape) > 1:
         return bool(np.linalg.eigvalsh(matrix.conj().T @ matrix)[-1] > 0.98 * energy)
     left = max(power(fit.cell_residuals[index]).sum(), fit.noise)
     return _fits_by_chance(fit, index, left / fit.cell_energies[index])

@@ -50,6 +50,7 @@ class Problem:
         if request.nuisance is not None and request.nuisance.any():
             static = self._arranged(request.nuisance[..., None])
             if static.any():
+                static /= np.abs(static).max()
                 static /= np.linalg.norm(static)
                 data -= static * np.vdot(static, data.mean(axis=-1))
                 self.nuisance = static[..., 0]

@@ -32,7 +32,8 @@ def mean_doppler(histories: ComplexArray) -> tuple[RealArray, RealArray]:
     lagged = np.sum(histories[..., 1:] * histories[..., :-1].conj(), axis=(1, 2))
     energy = power(histories).sum(axis=(1, 2)) * pairs / (pairs + 1)
     steadiness = np.clip(power(lagged) / (energy**2 + 1e-200), 1e-9, 1 - 1e-4)
-    std = np.sqrt((1 - steadiness) / (2 * pairs * steadiness)) / (2 * np.pi)
+    # Twice the error of independent pairs, since a narrow spectrum makes neighbouring ones alike.
+    std = np.sqrt((1 - steadiness) / (2 * pairs * steadiness)) / np.pi
     steady = steadiness > min(6 / pairs, 0.8)
     return np.where(steady, np.angle(lagged) / (2 * np.pi), 0.0), np.where(steady, std, ANY_DOPPLER)
 

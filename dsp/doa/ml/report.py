@@ -9,10 +9,10 @@ from tbmimo.dsp.doa.ml.refine import ANY_DOPPLER, hessian, mean_doppler, prior_o
 from tbmimo.dsp.doa.ml.rivals import ambiguous
 from tbmimo.dsp.doa.ml.search import aliases_of
 from tbmimo.dsp.doa.ml.spectrum import Spectrum
-from tbmimo.model.arrays import RealArray
+from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.flags import Flag
 from tbmimo.model.geometry import angles_deg
-from tbmimo.model.result import Target
+from tbmimo.model.result import Factors, Target
 
 #: The standard deviation of an angle that may be anywhere in half a turn.
 _ANY_ANGLE = np.pi / 12**0.5
@@ -29,7 +29,7 @@ def covariances(fit: Fit) -> RealArray:
     slopes = slopes - (slopes @ signatures.conj().swapaxes(1, 2)) * signatures
     slopes /= np.sqrt(power(slopes).sum(axis=2, keepdims=True) + 1e-200)
     residue, dofs = residue_levels(fit, each, each, slopes)
-    residue *= _student(dofs)[..., None]
+    residue *= _student(np.maximum(dofs, 3))[..., None]
     levels = np.maximum(residue[:-1].sum(axis=0), residue[-1]).max(axis=1)
     for index in np.flatnonzero((levels > 0) | (problem.pulses == 1)):
         levels[index] = max(levels[index], residue_nearby(fit, int(index))[0])
@@ -94,6 +94,27 @@ def targets_of(fit: Fit) -> list[Target]:
             )
         )
     return targets
+
+
+def factors_of(fit: Fit, chosen: list[int], unit: float) -> Factors:
+    """The chosen echoes as rank-one terms of the tensor, which was divided by `unit` for the fit."""
+    problem, timing = fit.problem, fit.problem.bench.timing
+    (transmit,), (receive,) = problem.manifold.factors(fit.points[chosen])
+    if problem.model.free_slow_time:
+        rest = problem.histories(fit.amplitudes[chosen])
+    else:
+        rest = fit.amplitudes[chosen, :, None] * fit.tones[chosen, None]
+    subarray, live_beams = _rank_one(timing.code.conj().T @ transmit)
+    receive, slow_time = _rank_one(rest) if problem.model.free_receive else (receive, rest[:, 0])
+    beams, receivers = (np.zeros((size, len(chosen)), complex) for size in problem.bench.shape[1:])
+    beams[problem.manifold.beams], receivers[list(problem.model.receivers)] = live_beams.T, receive.T
+    return Factors(subarray.T, beams, receivers, unit * slow_time.T)
+
+
+def _rank_one(matrices: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+    """For each matrix, the two vectors whose outer product is nearest to it."""
+    left, values, right = np.linalg.svd(matrices, full_matrices=False)
+    return left[:, :, 0], values[:, :1] * right[:, 0]
 
 
 def _angle_stds(fit: Fit, directions: RealArray, covariance: RealArray) -> RealArray:

@@ -5,7 +5,7 @@ import numpy as np
 from tbmimo.dsp.doa.ml.fit import Fit, power
 from tbmimo.dsp.doa.ml.grid import grid_of
 from tbmimo.dsp.doa.ml.manifold import CURVATURE, DOPPLER
-from tbmimo.dsp.doa.ml.mismatch import STRONGEST_GHOST, TWINS, fluctuations, poorly_fitted
+from tbmimo.dsp.doa.ml.mismatch import STRONGEST_GHOST, TWINS, fluctuations, mixes_aliases, poorly_fitted
 from tbmimo.dsp.doa.ml.pursuit import Count, count, nothing
 from tbmimo.dsp.doa.ml.report import covariances
 from tbmimo.dsp.doa.ml.search import aliases_of, penalties
@@ -25,7 +25,8 @@ def with_best_start(first: Count) -> Count:
         best = likelier(best, count(nothing(problem.under(curvature_offset=offset))))
     if aliases_of(problem, best.fit.points).any():
         plain = count(nothing(best.fit.problem.under(aliases=False)))
-        best = likelier(best, Count(Fit(best.fit.problem, plain.fit.points), plain.limited))
+        plain = Count(Fit(best.fit.problem, plain.fit.points), plain.limited)
+        best = plain if mixes_aliases(best.fit).any() else likelier(best, plain)
     return best
 
 
