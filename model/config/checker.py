@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import cache
 from types import UnionType
 from typing import Annotated, Any, Union, get_args, get_origin
 
@@ -25,7 +26,7 @@ _MOST_PROBLEMS = 40
 
 
 class Checker:
-    """One pass over one file. Where a value has a problem, its place in the result is None."""
+    """One pass over one file. Values with problems are stand-ins that never reach the caller."""
 
     def __init__(self, name: str, root: Any) -> None:
         self._name, self._root = name, root
@@ -57,37 +58,24 @@ class Checker:
     def _value(self, node: Node, kind: Any, path: str) -> Any:
         if bare(kind) in (Any, JsonValue):
             return self._untyped(node, path)
-        options = list(_options(kind))
-        sections = [bare(option) for option in options if _is_section(option)]
-        lists = [bare(option) for option in options if get_origin(bare(option)) in (tuple, list)]
-        tables = [bare(option) for option in options if get_origin(bare(option)) is dict]
-        scalars = [option for option in options if bare(option) not in (*sections, *lists, *tables)]
+        sections, lists, tables, scalars = _forms(kind)
         if isinstance(node, Pairs) and sections:
             keys = {key.text.lower() for key, _ in node.pairs}
             return self._section(node, max(sections, key=lambda s: len(keys & s.model_fields.keys())), path)
         if isinstance(node, Pairs) and tables:
-            return self._table(node, *get_args(tables[0]), path=path)
-        if (
-            isinstance(node, Scalar)
-            and node.text.lower() not in NULLS
-            and any(map(_needs_no_brackets, options))
-        ):
+            key_kind, value_kind = get_args(tables[0])
+            return self._table(node, key_kind, value_kind, path)
+        if isinstance(node, Scalar) and lists and node.text.lower() not in NULLS and _needs_no_brackets(kind):
             node = Items((node,), node.line)
         if isinstance(node, Items) and lists:
             return self._list(node, lists[0], path)
-        forms = [describe(option) for option in scalars if option is not type(None)]
         if isinstance(node, Scalar) and scalars:
             try:
                 return read_scalar(node.text, scalars)
             except Refusal as refusal:
-                if forms and not sections:
+                if scalars != [type(None)] and not sections:
                     return self._report(node.line, path, str(refusal))
-        forms += ["a list such as [a, b]"] * bool(lists) + ["key: value pairs"] * bool(tables)
-        forms += [f"keys such as {{{next(iter(_keys(section)))}: ...}}" for section in sections]
-        found = (
-            quoted(node.text) if isinstance(node, Scalar) else "a list" if isinstance(node, Items) else "keys"
-        )
-        return self._report(node.line, path, f"found {found}. Write {' or '.join(forms)}.")
+        return self._report(node.line, path, _wrong_form(node, kind))
 
     def _untyped(self, node: Node, path: str) -> Any:
         if isinstance(node, Pairs):
@@ -141,30 +129,32 @@ class Checker:
                     value = Pairs((), key.line)
                 elif field.get_default(call_default_factory=True) in ((), {}):
                     continue
-            values[name] = self._value(value, field.rebuild_annotation(), _joined(path, name))
+            before = len(self._problems)
+            read = self._value(value, field.rebuild_annotation(), _joined(path, name))
+            if len(self._problems) == before:
+                values[name] = read
         for name, field in fields.items():
-            if field.is_required() and name not in values and name not in meant:
+            if field.is_required() and name not in lines and name not in meant:
                 self._report(node.line, path, f"{name} is missing. Add it.")
-        return self._build(model, values, node, path) if len(self._problems) == problems else None
+        return self._build(model, values, node, path, whole=len(self._problems) == problems)
 
     def _build(
-        self, model: type[BaseModel], values: dict[str, Any], node: Pairs, path: str
+        self, model: type[BaseModel], values: dict[str, Any], node: Pairs, path: str, whole: bool
     ) -> BaseModel | None:
-        """Run the section's own rules, which name the key at fault in their messages."""
+        """Run the section's own rules. Unless it is whole, only those about a single key can be trusted."""
         try:
             return model.model_validate(values)
         except ValidationError as error:
             for problem in error.errors():
-                where = str(problem["loc"][0]) if problem["loc"] else ""
-                for rule in problem["msg"].removeprefix("Value error, ").splitlines():
-                    line = _line_of(node, where or rule)
-                    self._report(
-                        line, _joined(path, where), f"{rule.rstrip('.?')}{'?' if '?' in rule else '.'}"
-                    )
+                key = str(problem["loc"][0]) if problem["loc"] else ""
+                if whole or key in values:
+                    for rule in problem["msg"].removeprefix("Value error, ").splitlines():
+                        sentence = rule if rule.endswith((".", "?")) else f"{rule}."
+                        self._report(_line_of(node, f"{key}.{rule}"), _joined(path, key), sentence)
             return None
 
     def _unknown(self, key: str, model: type[BaseModel]) -> str:
-        homes = [home for home, section in _sections(self._root, "") if key.lower() in section.model_fields]
+        homes = [home for home, section in sections_of(self._root, "") if key.lower() in section.model_fields]
         near = closest(key, model.model_fields)
         if re.search(r"[:=]", key):
             remedy = "Write each key with a colon and a space after it."
@@ -176,6 +166,25 @@ class Checker:
         else:
             remedy = f"The keys here are {', '.join(model.model_fields)}."
         return f"unknown key {quoted(key)}. {remedy}"
+
+
+@cache
+def _forms(kind: Any) -> tuple[list[Any], list[Any], list[Any], list[Any]]:
+    """The sections, lists, tables and scalars that the type allows."""
+    options = list(_options(kind))
+    sections = [bare(option) for option in options if _is_section(option)]
+    lists = [bare(option) for option in options if get_origin(bare(option)) in (tuple, list)]
+    tables = [bare(option) for option in options if get_origin(bare(option)) is dict]
+    return sections, lists, tables, [o for o in options if bare(o) not in (*sections, *lists, *tables)]
+
+
+def _wrong_form(node: Node, kind: Any) -> str:
+    sections, lists, tables, scalars = _forms(kind)
+    forms = [describe(option) for option in scalars if option is not type(None)]
+    forms += ["a list such as [a, b]"] * bool(lists) + ["key: value pairs"] * bool(tables)
+    forms += [f"keys such as {{{_first_key(section)}: ...}}" for section in sections]
+    found = quoted(node.text) if isinstance(node, Scalar) else "a list" if isinstance(node, Items) else "keys"
+    return f"found {found}. Write {' or '.join(forms)}."
 
 
 def _options(kind: Any) -> Iterator[Any]:
@@ -192,24 +201,25 @@ def _is_section(kind: Any) -> bool:
     return isinstance(bare(kind), type) and issubclass(bare(kind), BaseModel)
 
 
+@cache
 def _needs_no_brackets(kind: Any) -> bool:
     """A list takes a lone value only where the schema prepares for one: `origins: 4` might mean a count."""
-    return get_origin(bare(kind)) is tuple and any(isinstance(n, BeforeValidator) for n in get_args(kind))
+    return any(isinstance(note, BeforeValidator) for option in _options(kind) for note in get_args(option))
 
 
-def _keys(model: type[BaseModel]) -> list[str]:
-    return sorted(model.model_fields, key=lambda name: not model.model_fields[name].is_required())
+def _first_key(model: type[BaseModel]) -> str:
+    return min(model.model_fields, key=lambda name: not model.model_fields[name].is_required())
 
 
-def _sections(kind: Any, path: str) -> Iterator[tuple[str, type[BaseModel]]]:
+def sections_of(kind: Any, path: str) -> Iterator[tuple[str, type[BaseModel]]]:
     """Every section that the type can hold, with its path."""
     if _is_section(kind):
         yield path, bare(kind)
         for name, field in bare(kind).model_fields.items():
-            yield from _sections(field.annotation, _joined(path, name))
+            yield from sections_of(field.annotation, _joined(path, name))
     else:
         for member in get_args(bare(kind)):
-            yield from _sections(member, path)
+            yield from sections_of(member, path)
 
 
 def _joined(path: str, key: str) -> str:

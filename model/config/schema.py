@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import field_validator, model_validator
 
 from tbmimo.model.arrays import SPEED_OF_LIGHT_MPS
 from tbmimo.model.config.array import MAX_POSITIONS, ArrayConfig, BeamspaceConfig, points
@@ -32,6 +32,15 @@ class BenchConfig(Section):
     calibration: CalibrationConfig = CalibrationConfig()
     scene: SceneConfig = SceneConfig()
 
+    @field_validator("timing")
+    @classmethod
+    def _check_pri(cls, timing: TimingConfig) -> TimingConfig:
+        if (pri_s := timing.pri_s) is not None and pri_s > MAX_PRI_S:
+            raise ValueError(
+                f"pri_s is {pri_s:g} s; the limit is {MAX_PRI_S:g} s. Did you mean {pri_s:g} us?"
+            )
+        return timing
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         if problems := list(self._problems()):
@@ -40,9 +49,7 @@ class BenchConfig(Section):
 
     def _problems(self) -> Iterator[str]:
         """What is wrong across sections. Each names its key first, which gives the message its line."""
-        array, pri_s = self.array, self.timing.pri_s
-        if pri_s is not None and pri_s > MAX_PRI_S:
-            yield f"timing.pri_s is {pri_s:g} s, and the limit is {MAX_PRI_S:g} s. Did you mean {pri_s:g} us?"
+        array = self.array
         if max(len(self.scene.targets), len(self.scene.clutter)) > MAX_SCATTERERS:
             yield f"scene is past the limit of {MAX_SCATTERERS} targets and as much clutter; list fewer"
         if self.carrier_hz is None and array.unit != "wavelength":

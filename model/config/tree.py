@@ -16,7 +16,7 @@ from tbmimo.model.config.text import check_size, tidy
 from tbmimo.model.errors import InputError
 
 #: Counted with every alias expanded.
-MAX_VALUES = 50_000
+MAX_VALUES = 30_000
 MAX_DEPTH = 20
 
 _PLAIN_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "seq", "map")}
