@@ -49,7 +49,8 @@ def _has_dead_channel(tensor: ComplexArray, power: RealArray, axis: int) -> bool
     if totals.min() <= SILENT_SHARE * typical:
         return True
     weak, pulses = totals <= WEAK_SHARE * typical, tensor.shape[-1]
-    if not weak.any() or pulses < 2 * NOISE_MARGIN:
+    # Where a channel is a single row, two echoes of one Doppler often cancel below the noise.
+    if not weak.any() or pulses < 2 * NOISE_MARGIN or power.size == len(totals):
         return False
     best = np.unravel_index(np.argmax(power), power.shape)
     echo = np.abs(tensor @ (tensor[best].conj() / np.sqrt(power[best]))) ** 2

@@ -60,7 +60,8 @@ def misfit(letters: str, shape: tuple[int, ...], bench_shape: tuple[int, int, in
     for dimensions in (shape, tuple(size for size in shape if size != 1)):
         readings = list(_readings(dimensions, sizes))
         if readings:
-            return f"{problem} Did you mean --axes {','.join(min(readings, key=unlikeliness))}?"
+            likeliest = min(readings, key=unlikeliness)
+            return f"{problem} Did you mean --axes {','.join(likeliest)}?"
     return f"{problem} No order of axes fits, so change the config to match the data."
 
 

@@ -1,6 +1,7 @@
 """Reading and writing HDF5 objects without leaving the file or trusting its sizes."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, TypeVar, get_args, get_type_hints
 
 import h5py
@@ -16,27 +17,28 @@ Record = TypeVar("Record")
 HDF5_ERRORS = (OSError, KeyError, RuntimeError, ValueError, TypeError, IndexError)
 
 
-def local_datasets(group: h5py.Group) -> dict[str, h5py.Dataset]:
-    """Every dataset below the group whose data lies in this file, by path. No link is followed."""
-    found: dict[str, h5py.Dataset] = {}
-
-    def visit(name: str, item: object) -> None:
-        if isinstance(item, h5py.Dataset) and not _stored_elsewhere(item):
-            found[name] = item
-
-    group.visititems(visit)
-    return found
+def local_datasets(file: h5py.File) -> dict[str, h5py.Dataset]:
+    """Every dataset whose data lies in this file, by path. No link is followed."""
+    return {path: item for path, item in _walk(file) if isinstance(item, h5py.Dataset)}
 
 
 def refuse_links(file: h5py.File, name: str) -> None:
     """Refuse a file in which any name leads, or may lead, to another file."""
+    for path, item in _walk(file):
+        if item is None:
+            raise InputError(
+                f"{name} links {path} to data elsewhere, which is never followed. Use the original."
+            )
 
-    def leads_out(path: str, link: object) -> str | None:
-        local = isinstance(link, h5py.HardLink) and not _stored_elsewhere(file[path])
-        return None if local else path
 
-    if path := file.visititems_links(leads_out):
-        raise InputError(f"{name} links {path} to data elsewhere, which is never followed. Use the original.")
+def _walk(file: h5py.File) -> Iterator[tuple[str, h5py.HLObject | None]]:
+    """Each path with its object, or with None if it is a link or keeps its data elsewhere."""
+    # Nothing is opened during the visit: h5py turns an exception in a callback into a SystemError.
+    paths: list[bytes] = []
+    file.id.links.visit(paths.append)
+    for path in paths:
+        item = file[path] if file.id.links.get_info(path).type == h5py.h5l.TYPE_HARD else None
+        yield path.decode(errors="replace"), None if _stored_elsewhere(item) else item
 
 
 def _stored_elsewhere(item: object) -> bool:

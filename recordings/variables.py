@@ -4,6 +4,8 @@ import math
 import os
 import shutil
 import struct
+import subprocess
+import sys
 import tempfile
 import zipfile
 import zlib
@@ -32,6 +34,11 @@ _MATLAB_NUMBERS = {
 }
 #: What the libraries raise on a damaged file.
 _READ_ERRORS = (*HDF5_ERRORS, EOFError, SyntaxError, TokenError, zipfile.BadZipFile, zlib.error, struct.error)
+_MAT5_TO_NPY = """
+import sys, numpy, scipy.io
+path, name = sys.argv[1:]
+numpy.save(sys.stdout.buffer, scipy.io.loadmat(path, appendmat=False, variable_names=[name])[name])
+"""
 
 
 @dataclass(frozen=True)
@@ -106,7 +113,7 @@ def _variables(path: Path, file: IO[bytes], stack: ExitStack) -> list[Variable]:
     if h5py.is_hdf5(path):
         return _hdf5(stack.enter_context(h5py.File(path, "r", rdcc_nbytes=0)), start.startswith(b"MATLAB"))
     if start.startswith(b"MATLAB") or start[126:] in (b"IM", b"MI"):
-        return _mat5(file)
+        return _mat5(path, file, stack)
     raise InputError(
         f"{path} is not a .npy, .npz, .mat (version 5 or later) or HDF5 file. Save the array as one of those."
     )
@@ -192,19 +199,22 @@ def _hdf5(file: h5py.File, matlab: bool) -> list[Variable]:
     return found
 
 
-def _mat5(file: IO[bytes]) -> list[Variable]:
-    from scipy.io.matlab import MatReadError, loadmat, whosmat
+def _mat5(path: Path, file: IO[bytes], stack: ExitStack) -> list[Variable]:
+    from scipy.io.matlab import MatReadError, whosmat
 
     @cache
-    def loaded(name: str) -> NDArray[Any]:
-        file.seek(0)
-        return np.asarray(loadmat(file, variable_names=[name])[name])
+    def loaded(name: str) -> Variable:
+        # In a process of its own, since scipy's reader crashes on a damaged type tag.
+        copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        command = [sys.executable, "-P", "-c", _MAT5_TO_NPY, str(path), name]
+        done = subprocess.run(command, stdout=copy, stderr=subprocess.PIPE, check=False)
+        if done.returncode:
+            raise ValueError((done.stderr.decode(errors="replace").splitlines() or [f"in {name}"])[-1])
+        copy.seek(0)
+        return _npy(name, copy, os.fstat(copy.fileno()).st_size, lambda: copy)[0]
 
     def variable(name: str, shape: tuple[int, ...]) -> Variable:
-        def read(axis: int, start: int, stop: int) -> NDArray[Any]:
-            return loaded(name)[(slice(None),) * axis + (slice(start, stop),)]
-
-        return Variable(name, shape, read, lambda: loaded(name).dtype)
+        return Variable(name, shape, lambda *part: loaded(name).read(*part), lambda: loaded(name).dtype())
 
     file.seek(0)
     try:
