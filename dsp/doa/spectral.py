@@ -51,7 +51,7 @@ class _Aperture:
         found = valleys(bench, scan_of(bench, self.parts, False), cost, 8 * count + 16)[0]
         # The grid is a box about the sector, and a peak may climb out of it.
         found = found[np.argsort(~bench.sector.contains(found, 1.0), kind="stable")]
-        return found[independent(signatures(bench, self.parts, found), count)]
+        return found[independent(signatures(bench, self.parts, found), count, 1e-6)]
 
 
 def beamformer(tensor: ComplexArray, bench: Bench, request: Request, /) -> Result:

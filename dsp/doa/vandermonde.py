@@ -1,6 +1,6 @@
 """The paper's estimator, for any identical subarrays. docs/method.md describes it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 
@@ -63,6 +63,9 @@ def _solve(method: str, finder: Locator, forced: Name | None, tensor: ComplexArr
             poor = _best(tried)[1].poor
             if not poor or poor == count <= bench.shape[2]:
                 break
+            # Reshape S leaves X's columns too noisy to set an angle by.
+            if reshape.name == "S" and finder.fine != "G":
+                continue
         tried.append((reshape, _find(reshape, tensor, count, finder)))
         # Near its limit T is ill-conditioned, and F may do better.
         if not tried[-1][1].poor and 2 * count < reshape.row_limit:
@@ -110,16 +113,20 @@ def _find(reshape: Reshape, tensor: ComplexArray, count: int, finder: Locator) -
     found, misfit, mixed = _read(split, finder)
     if mixed and count > 1 and reshape.name != "S" and reshape.bench.shape[1] > 1:
         other = unmixed_by_beams(split, found.directions)
-        if other is not None and (second := _read(other, finder))[1] < misfit / 2:
+        if other is not None and (second := _read(other[0], finder, other[1]))[1] < misfit / 2:
             return second[0]
     return found
 
 
-def _read(split: Decomposition, finder: Locator) -> tuple[Findings, float, bool]:
+def _read(
+    split: Decomposition, finder: Locator, doubted: Sequence[bool] = ()
+) -> tuple[Findings, float, bool]:
     """A decomposition's targets, their summed misfit, and whether a column looks like a mixture of several."""
     factors, impure = split.factors()
     variances, weak = split.variances, split.weak().tolist()
     directions, bearings = finder.locate({"G": factors[0], "X": factors[1]}, variances)
+    if any(doubted):
+        bearings = [b._replace(ambiguous=b.ambiguous or d) for b, d in zip(bearings, doubted, strict=True)]
     surplus = (impure - most_noise(split.columns[0].size) * variances).tolist()
     flags = [flags_of(b, extra > MISMATCH, w) for b, extra, w in zip(bearings, surplus, weak, strict=True)]
     measured = split.subspace.noise_samples >= FEWEST_NOISE_SAMPLES

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from tbmimo.dsp.doa.subspace.counting import significant
-from tbmimo.dsp.doa.subspace.decompose import FEWEST_NOISE_SAMPLES, NEGLIGIBLE, THRESHOLD
+from tbmimo.dsp.doa.subspace.counting import THRESHOLD, significant
+from tbmimo.dsp.doa.subspace.decompose import FEWEST_NOISE_SAMPLES, NEGLIGIBLE
 from tbmimo.dsp.doa.subspace.lobes import Bearing, locator
 from tbmimo.dsp.doa.subspace.manifold import Parts, signatures, singly
 from tbmimo.dsp.doa.subspace.matrices import TINY, adjoint, powers, rank_one, unit_rows
@@ -40,6 +40,8 @@ class Fit:
         self.rest = max(rest, rest.reshape(sizes[0] * sizes[1], -1), key=lambda matrix: min(matrix.shape))
         most_of_noise = THRESHOLD * self.noise * (2 + sum(map(math.sqrt, sizes[-free:]))) ** 2
         self.weak = self.energies * _own_shares([*factors[:3], unit_rows(slow_time)], free) < most_of_noise
+        # Components far stronger than the data exist only to cancel each other.
+        self.weak |= self.energies > 4 * np.vdot(tensor, tensor).real
 
     def _incomplete(self) -> bool:
         if min(self.rest.shape) == 1:

@@ -17,6 +17,8 @@ from tbmimo.model.arrays import ComplexArray, RealArray
 DYNAMIC_RANGE = 1e-5
 #: A smoothed matrix repeats its noise, which lifts its largest eigenvalue by up to about this factor.
 SMOOTHING_LIFT = 3.0
+#: An eigenvalue less than this far above the largest of noise has an eigenvector that is mostly noise.
+THRESHOLD = 1.15
 
 
 def noise_edge(rows: int, columns: int, chance: float = 1e-3) -> float:

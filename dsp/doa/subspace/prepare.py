@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tbmimo.dsp.doa.subspace.counting import SMOOTHING_LIFT, rank_in_noise
+from tbmimo.dsp.doa.subspace.counting import SMOOTHING_LIFT, THRESHOLD, noise_edge, rank_in_noise
 from tbmimo.dsp.doa.subspace.matrices import TINY, adjoint, gram, leading
 from tbmimo.dsp.doa.subspace.reshapes import plain, receive_window, smoothed
 from tbmimo.dsp.doa.subspace.shifts import inverse
@@ -66,7 +66,9 @@ def as_simultaneous(tensor: ComplexArray, bench: Bench, tones: int) -> ComplexAr
     matrix = slots.reshape(-1, pulses) if tones < pulses else slots.reshape(subarrays * beams, -1)
     width = matrix.shape[1]
     subspace = leading(matrix.T, min(tones, len(matrix), width - width // pulses))
-    basis = subspace.basis[:, subspace.power[: subspace.basis.shape[1]] >= 1e-20 * subspace.power[0]]
+    # A component of noise has no Doppler, and turning it by a made-up one would amplify it.
+    floor = THRESHOLD * subspace.noise * noise_edge(*subspace.shape)
+    basis = subspace.basis[:, : max(np.count_nonzero(subspace.power > floor), 1)]
     steps = basis.reshape(-1, pulses, basis.shape[1])
     earlier, later = (part.reshape(-1, basis.shape[1]) for part in (steps[:, :-1], steps[:, 1:]))
     turns, mixing = np.linalg.eig(np.linalg.lstsq(earlier, later)[0])
