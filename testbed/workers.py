@@ -1,6 +1,7 @@
 """Independent tasks, run here, on local processes or on a Dask cluster, with the same results."""
 
 import importlib.metadata
+import logging
 import os
 import signal
 import threading
@@ -123,6 +124,9 @@ def _follow(parent: int) -> None:
 
 def _on_cluster(calls: Sequence[_Call[Value]], address: str) -> Generator[Value | TbmimoError, None, None]:
     distributed = import_extra("distributed", "dask", "--scheduler")
+    # The client logs a traceback for each fault that it also raises, and those are reported below.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
+    lost = (distributed.KilledWorker, distributed.client.ClosedClientError, CancelledError, OSError)
     try:
         client = distributed.Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -140,9 +144,10 @@ def _on_cluster(calls: Sequence[_Call[Value]], address: str) -> Generator[Value 
             while window:
                 yield _wait_for_result(client, window.popleft())
                 window.extend(islice(futures, 1))
-        except (distributed.KilledWorker, CancelledError, OSError) as error:
+        except lost as error:
             raise HardwareError(
-                f"The Dask cluster at {address} failed: {error}. See its logs, then run the command again."
+                f"The Dask cluster at {address} lost its scheduler, or workers kept dying "
+                f"({type(error).__name__}). See its logs, then run the command again."
             ) from error
 
 
@@ -169,8 +174,14 @@ def _wait_for_result(client: Any, future: Any) -> Any:
 
 
 def _check_versions(client: Any) -> None:
-    for worker, theirs in client.run(importlib.metadata.version, "tbmimo", on_error="return").items():
-        # An OSError is a worker that died as we asked.
-        if theirs != VERSION and not isinstance(theirs, OSError):
-            found = f"tbmimo {theirs}" if isinstance(theirs, str) else "no tbmimo"
-            raise InputError(f"The Dask worker {worker} has {found}. Install {VERSION} there, as here.")
+    # Nested, so that it is sent whole and runs where tbmimo is missing.
+    def installed() -> str:
+        return next((found.version for found in importlib.metadata.distributions(name="tbmimo")), "missing")
+
+    # A worker that dies as we ask is left out.
+    versions = {"the scheduler": client.run_on_scheduler(installed)} | client.run(
+        installed, on_error="ignore"
+    )
+    for node, version in versions.items():
+        if version != VERSION:
+            raise InputError(f"In the Dask cluster, tbmimo is {version} on {node}. Install {VERSION} there.")

@@ -71,13 +71,22 @@ def test_an_unreachable_scheduler_is_named(monkeypatch):
             list(map_tasks(spectrum, SEEDS, scheduler=address))
 
 
+def test_a_lost_scheduler_is_an_error():
+    with local_cluster(1) as doomed:
+        results = map_tasks(spectrum, SEEDS, scheduler=doomed.scheduler_address)
+        next(results)
+        doomed.close()
+        with pytest.raises(HardwareError, match="lost its scheduler"):
+            list(results)
+
+
 def test_a_cluster_without_workers_is_an_error(monkeypatch):
     monkeypatch.setattr(workers, "WORKER_TIMEOUT_S", 0.0)
     with local_cluster(0) as empty, pytest.raises(HardwareError, match="no worker"):
         list(map_tasks(spectrum, SEEDS, scheduler=empty.scheduler_address))
 
 
-def test_a_worker_with_another_version_is_refused(cluster, monkeypatch):
+def test_a_cluster_with_another_version_is_refused(cluster, monkeypatch):
     monkeypatch.setattr(workers, "VERSION", "0.0.0")
     with pytest.raises(InputError, match=r"Install 0\.0\.0 there"):
         list(map_tasks(spectrum, SEEDS, scheduler=cluster.scheduler_address))
