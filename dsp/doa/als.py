@@ -1,7 +1,6 @@
 """Alternating least squares by tensorly: the decomposition that knows nothing of G's structure."""
 
 import math
-import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -20,6 +19,7 @@ from tbmimo.model.result import Request, Result
 
 #: Close targets need more than tensorly's default of 100 sweeps, even with its line search.
 MOST_SWEEPS = 500
+STIR = 0.01
 PARTS: dict[str, Parts] = {"als": "GX", "als-sub": "X"}
 
 
@@ -70,33 +70,35 @@ def _decompose(tensor: ComplexArray, count: int) -> tuple[list[ComplexArray], bo
     Most sweeps run on a higher-order SVD core, where they are cheap; the last ones run on the whole tensor.
     """
     scale = float(np.linalg.norm(tensor)) + TINY
-    core = whole = tensor.astype(complex) / scale
+    whole: ComplexArray = tensor.astype(complex) / scale
+    core = whole
     bases = []
-    for size in tensor.shape:
+    for size in whole.shape:
         unfolded = core.reshape(size, -1)
         bases.append(leading(unfolded, min(count + 2, *unfolded.shape)).basis)
         core = (unfolded.T @ bases[-1].conj()).reshape(*core.shape[1:], -1)
-    start = [basis @ factor for basis, factor in zip(bases, _parafac(core, count, "svd")[0], strict=True)]
-    factors, converged = _parafac(whole, count, (np.ones(count), start))
+    small = _parafac(core, [_svd_start(size, count) for size in core.shape])[0]
+    factors, converged = _parafac(whole, [basis @ part for basis, part in zip(bases, small, strict=True)])
     rows = [factor.T for factor in factors]
     sizes = scale * np.prod([np.linalg.norm(part, axis=1) for part in rows[:3]], axis=0)
     return [*map(unit_rows, rows[:3]), rows[3] * sizes[:, None]], converged
 
 
-def _parafac(tensor: ComplexArray, count: int, start: object) -> tuple[list[ComplexArray], bool]:
+def _svd_start(size: int, count: int) -> ComplexArray:
+    """The leading singular vectors, which in the core's basis are the identity, slightly stirred.
+
+    Each repeated Doppler leaves a singular vector that holds no echo, and a component started on it alone
+    never finds one.
+    """
+    phases = np.random.default_rng(size).random((size, count))
+    return np.asarray(np.eye(size, count) + STIR * np.exp(2j * np.pi * phases))
+
+
+def _parafac(tensor: ComplexArray, start: list[ComplexArray]) -> tuple[list[ComplexArray], bool]:
     parafac = import_extra("tensorly.decomposition", "als", "The als method").parafac
-    with warnings.catch_warnings():
-        # It warns when L exceeds an axis, and fills the start with seeded random columns.
-        warnings.simplefilter("ignore", UserWarning)
-        (_, factors), errors = parafac(
-            tensor,
-            count,
-            MOST_SWEEPS,
-            start,
-            random_state=0,
-            l2_reg=1e-14,
-            linesearch=True,
-            return_errors=True,
-        )
+    count = start[0].shape[1]
+    (_, factors), errors = parafac(
+        tensor, count, MOST_SWEEPS, (np.ones(count), start), l2_reg=1e-14, linesearch=True, return_errors=True
+    )
     # A sweep with a line search adds no error to the list, and every other sweep is one.
     return factors, len(errors) < MOST_SWEEPS // 2

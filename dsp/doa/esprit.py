@@ -1,4 +1,4 @@
-"""ESPRIT and unitary ESPRIT between subarrays: every beam, receiver and pulse is a snapshot of the origins."""
+"""ESPRIT and unitary ESPRIT between subarrays: each beam, receiver and pulse gives one snapshot."""
 
 from collections.abc import Sequence
 

@@ -108,7 +108,7 @@ def _tensor_subspace(tensor: ComplexArray, count: int) -> ComplexArray:
 
 
 def _without_bias(bench: Bench, interpolator: _Interpolator, measured: RealArray) -> tuple[RealArray, float]:
-    """The directions whose noise-free echoes read as measured, and how nearly: a look-up table, solved for."""
+    """The directions whose noise-free echoes read as measured, and how nearly: the look-up table."""
     best = directions = settle(bench, measured)
     least = np.inf
     for _ in range(30):

@@ -35,10 +35,10 @@ class _Aperture:
 
     def most_targets(self, tensor: ComplexArray) -> int:
         others = int(np.prod(tensor.shape[len(self.parts) :]))
-        return min(len(self.channels) - 1, self.channels.shape[1] * others)
+        return min(len(self.channels) - 1, int(self.channels.shape[1]) * others)
 
     def peaks(self, bench: Bench, basis: ComplexArray, count: int) -> RealArray:
-        """The `count` directions in the sector, or as many as there are, whose signatures the basis holds most."""
+        """Up to `count` directions in the sector whose signatures the basis holds most."""
 
         def own(at: RealArray) -> ComplexArray:
             whole = signatures(bench, self.parts, at)
@@ -55,13 +55,13 @@ class _Aperture:
 
 
 def beamformer(tensor: ComplexArray, bench: Bench, request: Request, /) -> Result:
-    """The peaks of the echo power in a beam steered over the sector. It resolves nothing within a beamwidth."""
+    """The peaks of the echo power in a beam steered over the sector."""
     aperture = _apertures("beamformer", bench)[0]
 
     def solve(data: ComplexArray, count: int) -> Result:
         snapshots = aperture.snapshots(data).astype(complex)
         # A square root of the covariance, so that a long CPI costs no more than a short one.
-        root = np.linalg.qr(snapshots.T / np.linalg.norm(snapshots), mode="r").T
+        root = np.asarray(np.linalg.qr(snapshots.T / np.linalg.norm(snapshots), mode="r")).T
         directions = aperture.peaks(bench, root, count)
         return from_directions("beamformer", aperture.name, data, bench, aperture.parts, directions)
 
@@ -70,7 +70,7 @@ def beamformer(tensor: ComplexArray, bench: Bench, request: Request, /) -> Resul
 
 
 def music(tensor: ComplexArray, bench: Bench, request: Request, /) -> Result:
-    """MUSIC over the largest aperture whose snapshots show every target, so equal Dopplers do not defeat it."""
+    """MUSIC over the largest aperture whose snapshots show every target, so it bears equal Dopplers."""
     apertures = _apertures("music", bench)
 
     def solve(data: ComplexArray, count: int) -> Result:

@@ -121,7 +121,7 @@ def _find(reshape: Reshape, tensor: ComplexArray, count: int, finder: Locator) -
 def _read(
     split: Decomposition, finder: Locator, doubted: Sequence[bool] = ()
 ) -> tuple[Findings, float, bool]:
-    """A decomposition's targets, their summed misfit, and whether a column looks like a mixture of several."""
+    """A decomposition's targets, their summed misfit, and whether a column looks like a mixture."""
     factors, impure = split.factors()
     variances, weak = split.variances, split.weak().tolist()
     directions, bearings = finder.locate({"G": factors[0], "X": factors[1]}, variances)

@@ -1,4 +1,4 @@
-"""Random benches of every kind, and echoes made from element positions without the estimators' steering code."""
+"""Random benches of every kind, and echoes made without the estimators' steering code."""
 
 import itertools
 from dataclasses import dataclass

@@ -70,8 +70,9 @@ def from_directions(
     method: str, model: str, tensor: ComplexArray, bench: Bench, parts: Parts, directions: RealArray
 ) -> Result:
     """The result of a method that gives directions alone, from the factors in `parts`."""
-    count, model_parts = len(directions), "GXB" if parts == "GXB" else "GX"
-    ideal = {part: signatures(bench, part, directions) for part in singly("GXB")}
+    count = len(directions)
+    model_parts: Parts = "GXB" if parts == "GXB" else "GX"
+    ideal: dict[str, ComplexArray] = {part: signatures(bench, part, directions) for part in singly("GXB")}
     spatial = signatures(bench, model_parts, directions).T
     # Two answers that are nearly one direction must not cancel each other with huge amplitudes.
     rest = np.linalg.pinv(spatial, rtol=1e-6) @ tensor.reshape(len(spatial), -1)

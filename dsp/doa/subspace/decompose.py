@@ -45,7 +45,7 @@ class Decomposition:
         self.variances: RealArray = np.dot(wander, np.abs(mixing) ** 2)
 
     def weak(self) -> BoolArray:
-        """Which components noise alone could have made: at least one for each eigenvalue down in the noise."""
+        """Which components noise alone could have made: one or more for each eigenvalue in the noise."""
         count = len(self.mixing)
         rows, columns = self.subspace.shape
         lift = THRESHOLD if self.reshape.window is None else SMOOTHING_LIFT
@@ -74,9 +74,9 @@ class Decomposition:
         subarray, inner = rank_one(self.columns)
         if window is not None:
             across, rest = rank_one(rest.reshape(count, window.shape[1], -1))
-            whole = np.zeros((count, sizes[0]), complex)
-            np.add.at(whole, (slice(None), window), subarray[:, :, None] * across[:, None])
-            whole /= np.bincount(window.ravel())
+            # Each origin's entry is the mean of those of all the windows that hold it.
+            holds = window.reshape(-1, 1) == np.arange(sizes[0])
+            whole = (subarray[:, :, None] * across[:, None]).reshape(count, -1) @ (holds / holds.sum(axis=0))
             subarray, rest = unit_rows(whole), rest * np.linalg.norm(whole, axis=1, keepdims=True)
         *front, last = _split(inner, sizes[1:split])
         purity = np.vecdot(last, last).real + TINY

@@ -85,7 +85,7 @@ class Locator:
     def locate(
         self, columns: dict[str, ComplexArray], variances: RealArray
     ) -> tuple[RealArray, list[Bearing]]:
-        """Directions (L, 3) for unit rows of each factor, whose entries hold noise of these variances (L,)."""
+        """Directions (L, 3) for unit rows of each factor, whose entries have these noise variances."""
         noises = variances.tolist()
         owners, directions = self._lobes(columns, noises)
         misfits = self._misfit(self.parts, columns, directions, owners).tolist()

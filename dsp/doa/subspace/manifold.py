@@ -66,7 +66,7 @@ _TURN_ABOUT_Y = np.array([[0.0, 0.0, -1.0], [0.0, 0.0, 0.0], [1.0, 0.0, 0.0]])
 def tangents(bench: Bench, directions: RealArray) -> RealArray:
     """Unit vectors (D, angles, 3) along which theta, and then phi, grow."""
     if bench.geometry.is_linear:
-        return (directions @ _TURN_ABOUT_Y)[:, None]
+        return np.asarray(directions @ _TURN_ABOUT_Y)[:, None]
     theta = np.arctan2(directions[:, 1], directions[:, 0])
     along_theta = np.stack([-np.sin(theta), np.cos(theta), np.zeros_like(theta)], axis=1)
     return np.stack([along_theta, np.cross(along_theta, directions)], axis=1)

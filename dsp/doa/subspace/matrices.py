@@ -27,7 +27,7 @@ class Subspace:
     @property
     def noise_samples(self) -> int:
         """How many independent entries lie outside the subspace."""
-        count = self.basis.shape[1]
+        count = int(self.basis.shape[1])
         return (self.shape[0] - count) * (self.shape[1] - count)
 
     @property
@@ -60,7 +60,8 @@ def gram(matrix: ComplexArray, precision: type[np.floating[Any]] = np.float64) -
 
 def powers(matrix: ComplexArray) -> RealArray:
     """The squared singular values, falling."""
-    return np.abs(np.linalg.eigvalsh(gram(matrix if len(matrix) <= matrix.shape[1] else matrix.T))[::-1])
+    wide = matrix if len(matrix) <= matrix.shape[1] else matrix.T
+    return np.asarray(np.abs(np.linalg.eigvalsh(gram(wide))[::-1]))
 
 
 def leading(matrix: ComplexArray, count: int) -> Subspace:

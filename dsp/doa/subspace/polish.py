@@ -49,7 +49,7 @@ def polish(
 def _sums_without_others(
     columns: ComplexArray, own: ComplexArray, vectors: ComplexArray, phases: RealArray
 ) -> RealArray:
-    """For each column, the Gram matrix of its slopes and its residual, less what other targets can imitate."""
+    """For each column, the Gram matrix of its slopes and its residual, less what the others imitate."""
     count = len(columns)
     fitted = own[:, :, None] * vectors[:, None]
     apart = own - (own.conj() @ own.T)[:, :, None] * own[:, None]

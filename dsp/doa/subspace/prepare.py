@@ -93,13 +93,10 @@ def without_nuisance(tensor: ComplexArray, nuisance: ComplexArray) -> ComplexArr
     pair = (rest, static) if rows <= matrix.shape[1] else (rest.T, static.T)
     data, cross, own = gram(pair[0]), pair[0] @ adjoint(pair[1]), gram(pair[1])
     scale = 0j
-    for _ in range(50):
-        # Least squares, weighted toward the directions in which the targets leave nothing.
+    # Least squares, weighted ever more toward the directions in which the targets leave nothing.
+    for loading in np.geomspace(1.0, 1e-12, 25):
         mixed = np.conj(scale) * cross
         power, vectors = np.linalg.eigh(data - mixed - adjoint(mixed) + abs(scale) ** 2 * own)
-        power = np.abs(power) / (power[-1] + TINY)
-        weight = (vectors / (power + power[: len(power) // 2 + 1].min() + 1e-13)) @ adjoint(vectors)
-        before, scale = scale, complex(np.vdot(weight, cross) / (np.vdot(weight, own).real + TINY))
-        if abs(scale - before) <= 1e-8 * abs(scale):
-            break
+        weight = (vectors / (np.abs(power) / (power[-1] + TINY) + loading)) @ adjoint(vectors)
+        scale = complex(np.vdot(weight, cross) / (np.vdot(weight, own).real + TINY))
     return np.asarray(rest - scale * static).reshape(tensor.shape)

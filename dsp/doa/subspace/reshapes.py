@@ -1,4 +1,4 @@
-"""The ways to lay the tensor out as a matrix whose rows keep G's shift structure, and what each identifies."""
+"""The layouts of the tensor as a matrix whose rows keep G's shift structure, and what each identifies."""
 
 import math
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ ROW_AXES: dict[Name, int] = {"S": 1, "T": 2, "F": 3}
 
 @dataclass(frozen=True, eq=False)
 class Reshape:
-    """One layout. With a `window`, the rows hold only a window of origins, and its shifts join the columns."""
+    """One layout. With a `window`, the rows hold only those origins, and its shifts join the columns."""
 
     bench: Bench
     name: Name

@@ -83,7 +83,7 @@ def _neighbours(kept: BoolArray) -> IntArray:
 
 
 def descend(bench: Bench, cost: Cost, starts: RealArray, step: float) -> tuple[RealArray, RealArray]:
-    """The local minimum next to each start, and its cost, by Newton steps that stay within a trusted radius."""
+    """The local minimum next to each start, and its cost, by Newton steps within a trusted radius."""
     directions, active = starts.copy(), np.arange(len(starts))
     costs, radius = cost(directions, active), np.full(len(starts), step)
     for _ in range(30):
@@ -130,7 +130,7 @@ def _stencil(angles: int) -> tuple[RealArray, RealArray]:
 def valleys(
     bench: Bench, scan: Scan, cost: Callable[[RealArray], RealArray], most: int, also: RealArray | None = None
 ) -> tuple[RealArray, RealArray]:
-    """The distinct minima of one cost, lowest first, from the `most` best grid minima and any other starts."""
+    """The distinct minima of one cost, lowest first, from the `most` best on the grid and other starts."""
     chunks = np.array_split(scan.directions, len(scan.directions) // 2048 + 1)
     grid = np.concatenate([cost(chunk) for chunk in chunks])[None]
     points = scan.minima(grid, np.ones(grid.shape, bool))[1]
