@@ -1,0 +1,55 @@
+"""Peak memory of each command that streams, at 30 CPIs and at ten times as many."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+CPIS = (30, 300)
+MOST_GROWTH = 1.2
+#: Tensors and raw IQ come to about 2 MB for each CPI, so a command that kept them would stand out.
+CONFIG = """
+carrier_hz: 2.4 GHz
+array: {subarray: [0, 0.5], origins: [0, 1, 2, 3], rx: {count: 4, spacing: 0.5}}
+timing: {multiplexing: tdm, pulses: 32}
+scene: {targets: [{theta_deg: 12, range_m: 60}]}
+"""
+COMMANDS = {
+    "capture": "capture sim: --config bench.yaml --cpis {cpis} --raw -o run.h5",
+    "replay": "estimate run.h5 --method vandermonde --targets 1 --json",
+    "recover": "recover run.h5 -o out.h5",
+    "export .npy": "export run.h5 -o run.npy",
+    "import .npy": "import run.npy --config bench.yaml --axes C,G,S,K,N,Q -o out.h5 --force",
+    "import HDF5": "import run.h5 --config bench.yaml --axes C,G,S,K,N,Q -o out.h5 --force",
+    "export SigMF": "export run.h5 -o run.sigmf-meta",
+    "import SigMF": "import run.sigmf-meta --config bench.yaml -o out.h5 --force",
+}
+#: A child's peak counts that of its parent, so each command starts from this bare interpreter.
+PROBE = """
+import resource, subprocess, sys
+subprocess.run([sys.executable, "-m", "tbmimo", *sys.argv[1:]], check=True, capture_output=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+"""
+
+
+def peaks_mb(cpis: int) -> list[float]:
+    """The largest resident size of each command."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "bench.yaml").write_text(CONFIG)
+        probes = (
+            [sys.executable, "-c", PROBE, *line.format(cpis=cpis).split()] for line in COMMANDS.values()
+        )
+        return [int(subprocess.check_output(probe, cwd=folder)) / 1e6 for probe in probes]
+
+
+def main() -> None:
+    rows = list(zip(COMMANDS, *map(peaks_mb, CPIS), strict=True))
+    print(f"{'peak MB':14}{CPIS[0]:>5} CPIs{CPIS[1]:>5} CPIs   ratio")
+    for name, few, many in rows:
+        print(f"{name:14}{few:10.0f}{many:10.0f}{many / few:8.2f}")
+    if any(many >= MOST_GROWTH * few for _, few, many in rows):
+        sys.exit(1)
+
+
+if __name__ == "__main__":
+    main()
