@@ -1,4 +1,4 @@
-"""Tensors worked out element by element from positions and path lengths, sharing no code with the estimators."""
+"""Tensors worked out element by element from path lengths, sharing no code with the estimators."""
 
 import numpy as np
 

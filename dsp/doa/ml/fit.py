@@ -228,7 +228,7 @@ class Fit:
                 inside = power(vectors[:, kept].conj().T @ self.cell_residuals).sum(axis=1) @ (
                     1 / values[kept]
                 )
-                return max((self.cost - inside) / outside, problem.noise_floor), outside
+                return max(float(self.cost - inside) / outside, problem.noise_floor), outside
         return max(self.cost / self.dof, problem.noise_floor), self.dof
 
     @property

@@ -47,14 +47,33 @@ class Grid:
 
     def outputs(self, snapshots: ComplexArray, aliases: bool = False) -> ComplexArray:
         """Each beam's output for snapshots (C, P), shape (aliases, D, C). Alias k adds k cycles per pulse."""
-        snapshots = snapshots.astype(np.complex64)
-        if not aliases:
-            return np.concatenate([beams @ snapshots.T for beams in self._beams()])[None]
-        slots = self.manifold.shape[0]
-        by_slot = np.ascontiguousarray(snapshots.T).reshape(slots, -1, len(snapshots))
-        parts = [beams.reshape(len(beams), slots, -1).swapaxes(0, 1) @ by_slot for beams in self._beams()]
-        outputs = _alias_phases(slots) @ np.concatenate(parts, axis=1).reshape(slots, -1)
-        return outputs.reshape(slots, -1, len(snapshots))
+        slots = self.manifold.shape[0] if aliases else 1
+        columns = np.ascontiguousarray(snapshots.T, np.complex64)
+        if self._kept or len(snapshots) > self.manifold.shape[2] // 2:
+            by_slot = columns.reshape(slots, -1, len(snapshots))
+            parts: list[ComplexArray] = [
+                beams.reshape(len(beams), slots, -1).swapaxes(0, 1) @ by_slot for beams in self._beams()
+            ]
+        else:
+            parts = [
+                self._by_factors(transmit, receive, columns, slots) for transmit, receive in self._factors
+            ]
+        outputs = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+        if aliases:
+            outputs = (_alias_phases(slots) @ outputs.reshape(slots, -1)).reshape(outputs.shape)
+        return np.asarray(outputs)
+
+    @staticmethod
+    def _by_factors(
+        transmit: ComplexArray, receive: ComplexArray, columns: ComplexArray, slots: int
+    ) -> ComplexArray:
+        """Outputs (slots, D, C) without forming whole beams, which pays for few columns."""
+        directions, receivers = receive.shape
+        by_receiver = (
+            columns.reshape(-1, receivers, columns.shape[1]).transpose(1, 2, 0).reshape(receivers, -1)
+        )
+        steered = (receive @ by_receiver).reshape(directions, columns.shape[1], slots, -1)
+        return np.asarray(np.einsum("dcsk,dsk->sdc", steered, transmit.reshape(directions, slots, -1)))
 
     def best_powers(self, spectra: ComplexArray) -> RealArray:
         """The most power in any beam, inside the sector and outside it, for spectra (F, P, B): (2, B)."""
@@ -108,4 +127,4 @@ def _directions(manifold: Manifold) -> RealArray:
     if inside < 4 or (crowding > 1 and inside < len(directions) / 4):
         step = max(1, crowding * np.sqrt(inside / _MOST_DIRECTIONS)) / density.max()
         directions = np.concatenate([directions, sector.grid(np.degrees(step))])
-    return directions
+    return np.asarray(directions)

@@ -135,7 +135,7 @@ class Manifold:
     ) -> tuple[ComplexArray, ComplexArray]:
         """Transmit (rows, L, S, K) and receive (rows, L, N) signatures.
 
-        Row 0 is the signature. With `slopes` its derivative by each angle follows, then by curvature if `curved`.
+        Row 0 is the signature. `slopes` adds its derivative by each angle, and `curved` that by curvature.
         """
         along = points[:, DIRECTION] @ self._places
         curvature = points[:, CURVATURE, None]

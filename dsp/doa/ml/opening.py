@@ -3,9 +3,9 @@
 import numpy as np
 
 from tbmimo.dsp.doa.ml.fit import Fit, power
+from tbmimo.dsp.doa.ml.ghosts import STRONGEST_GHOST
 from tbmimo.dsp.doa.ml.grid import Grid, grid_of
 from tbmimo.dsp.doa.ml.manifold import CURVATURE, DOPPLER
-from tbmimo.dsp.doa.ml.mismatch import STRONGEST_GHOST
 from tbmimo.dsp.doa.ml.problem import Problem
 from tbmimo.dsp.doa.ml.refine import refine
 from tbmimo.dsp.doa.ml.spectrum import Spectrum
@@ -44,7 +44,7 @@ def _plain_peaks(problem: Problem) -> list[RealArray]:
         power(grid.outputs(cells.reshape(-1, cells.shape[2]))[0]).reshape(-1, *cells.shape[:2]).sum(axis=2)
     )
     gains[grid.outside] = 0
-    found = []
+    found: list[tuple[float, RealArray]] = []
     for doppler, profile, energy in zip(dopplers, gains.T, energies, strict=True):
         peaks = _separate(grid, profile)
         # Peaks that hold more energy than their cell are lobes of one another; less, and something is amiss.

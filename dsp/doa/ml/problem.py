@@ -43,7 +43,7 @@ class Problem:
         self.manifold: Manifold = manifold_of(bench, () if model.free_receive else model.receivers)
         self.pulses = tensor.shape[-1]
         data = self._arranged(tensor)
-        energy = np.vdot(data, data).real
+        energy = float(np.vdot(data, data).real)
         self.noise_floor = max(_NOISE_FLOOR * energy, 1e-100)
         #: The unit-norm nuisance (F, P), constant along Q. It is already projected out of the data.
         self.nuisance: ComplexArray | None = None
@@ -55,13 +55,13 @@ class Problem:
                 data -= static * np.vdot(static, data.mean(axis=-1))
                 self.nuisance = static[..., 0]
         #: How many complex amplitudes a target has. The data may hold fewer columns, with the same products.
-        self.columns = len(data) * (self.pulses if model.free_slow_time else 1)
+        self.columns: int = len(data) * (self.pulses if model.free_slow_time else 1)
         self._pulse_basis: ComplexArray | None = None
         self.data = self._freed(data) if model.free_slow_time else data
         self.energy = float(np.vdot(self.data, self.data).real)
         #: The number of complex values that hold noise.
         self.size = data.size - (self.nuisance is not None)
-        self.has_tones = self.data.shape[-1] > 1
+        self.has_tones: bool = self.data.shape[-1] > 1
         self.has_doppler = self.has_tones or self.manifold.staggered
         self.curvature, self.curvature_std = self._wavefront()
         self.curved = self.curvature_std > 0
@@ -85,7 +85,7 @@ class Problem:
         """The most targets that leave the data more real values than there are unknowns."""
         if self.manifold.rank < 2:
             return 0
-        room = self.manifold.rank * self.data.shape[-1]
+        room: int = self.manifold.rank * self.data.shape[-1]
         values = 2 * (room * self.columns - (self.nuisance is not None))
         unknowns = 2 * self.columns + self.manifold.angles + self.has_tones
         return max(min((values - 1) // unknowns, room - 1), 1)

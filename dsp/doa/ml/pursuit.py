@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tbmimo.dsp.doa.ml.fit import Fit, power
-from tbmimo.dsp.doa.ml.mismatch import TWINS, Verdict, judge
+from tbmimo.dsp.doa.ml.ghosts import TWINS, Verdict, judge
 from tbmimo.dsp.doa.ml.problem import Problem
 from tbmimo.dsp.doa.ml.refine import refine
 from tbmimo.dsp.doa.ml.rivals import review
@@ -134,7 +134,7 @@ def count(fit: Fit) -> Count:
 
 
 def _grow(fit: Fit) -> Count:
-    """Add targets while they are real. `fit` may run a few ahead of `kept`, since echoes can mask each other."""
+    """Add targets while they are real. `fit` may run ahead of `kept`, since echoes can mask each other."""
     problem, blind, kept, limited = fit.problem, _Blind(), fit, False
     most = min(problem.most_targets, MOST_COUNTED)
     for _ in range(2 * most + _MOST_REJECTIONS):
@@ -149,7 +149,7 @@ def _grow(fit: Fit) -> Count:
         trial, index = _with(fit, candidate), len(fit)
         verdict = judge(trial, index, 3 * candidate.gain, settled=False) if promising else Verdict.REAL
         if len(fit) >= most:
-            return Count(kept, verdict is Verdict.REAL and candidate.gain > threshold(fit))
+            return Count(kept, verdict is Verdict.REAL and bool(candidate.gain > threshold(fit)))
         if promising and not ahead and _may_mend(trial, candidate) and (reviewed := review(fit)) is not fit:
             fit = kept = reviewed
             continue

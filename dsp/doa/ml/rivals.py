@@ -79,15 +79,19 @@ def _best_rival(fit: Fit, index: int) -> Rival | None:
     echo = np.sqrt(fit.energies[index]) * (signature - (shadow.conj() @ signature) @ shadow)
     cell = Cell(problem, float(own[DOPPLER]), (fit.cell_residuals[index] + echo)[None], shadow)
     level = fit.noise / fit.signal_shares[index] + _TIE * fit.gains[index]
-    if fit.cell_excess[index]:
-        level += residue_levels(fit, np.array([index]), np.array([index]), signature[None, None])[0].max()
+    excess, residue = float(fit.cell_excess[index]), 0.0
+    if excess:
+        residue = residue_levels(fit, np.array([index]), np.array([index]), signature[None, None])[0].max()
     if problem.has_aliases:
         cell = cell._replace(doppler=(cell.doppler + 0.5) % 1 - 0.5)
-    points, _ = peaks(cell, float(own[CURVATURE]), slack=(UNLIKELY + _DECISIVE) * level)
+    points, _ = peaks(cell, float(own[CURVATURE]), slack=(UNLIKELY + _DECISIVE) * (level + residue))
     points = points[_apart(fit, points, own)]
     if not len(points):
         return None
     points, gains = climb(cell, np.concatenate([own[None], points]), level)
+    if excess:
+        # What a rival would explain is not the array's error.
+        level += residue * max(1 - (gains.max() - gains[0]) / excess, 0)
     odds = gains / level - penalties(problem, points)
     odds = np.where(_apart(fit, points, points[0]), odds - odds[0], -np.inf)
     best = int(odds.argmax())

@@ -70,12 +70,13 @@ def aliases_of(problem: Problem, points: RealArray) -> RealArray:
     if not problem.has_aliases:
         return np.zeros(len(points))
     # A Doppler of half a cycle may be measured as a little more.
-    return np.round(points[:, DOPPLER] * (1 - 0.2 / problem.pulses))
+    return np.asarray(np.round(points[:, DOPPLER] * (1 - 0.2 / problem.pulses)))
 
 
 def penalties(problem: Problem, points: RealArray) -> RealArray:
     """The log-odds against each point before the data are seen."""
-    return UNLIKELY * (1.0 * ~problem.manifold.in_sector(points) + (aliases_of(problem, points) != 0))
+    outside = ~problem.manifold.in_sector(points)
+    return np.asarray(UNLIKELY * outside + UNLIKELY * (aliases_of(problem, points) != 0))
 
 
 def shadow_of(fit: Fit, tone: ComplexArray, skip: int | None = None) -> ComplexArray:
@@ -96,7 +97,7 @@ def shadow_of(fit: Fit, tone: ComplexArray, skip: int | None = None) -> ComplexA
 
 
 def peaks(cell: Cell, curvature: float, slack: float = 0.0) -> tuple[RealArray, RealArray]:
-    """The grid's separate peaks that may, between grid points, come within `slack` of the best; with gains."""
+    """The separate peaks whose tops may come within `slack` of the best, and their gains on the grid."""
     manifold, aliases = cell.problem.manifold, cell.problem.has_aliases
     grid, columns = grid_of(manifold, curvature), len(cell.snapshots)
     rows = np.concatenate([cell.snapshots, cell.shadow])

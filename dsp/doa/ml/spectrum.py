@@ -33,7 +33,7 @@ class Spectrum:
         top = int(powers.argmax()) if top is None else top
         left, middle, right = (float(powers[(top + step) % self.length]) ** 0.5 for step in (-1, 0, 1))
         offset = 0.5 * (right - left) / max(2 * middle - left - right, 1e-30)
-        return ((top + offset) / self.length + 0.5) % 1 - 0.5
+        return float(((top + offset) / self.length + 0.5) % 1 - 0.5)
 
     def prominent(self, share: float) -> RealArray:
         """The Dopplers of the peaks that stand out and reach this share of the highest."""

@@ -16,7 +16,7 @@ def threshold(fit: Fit) -> float:
 
 
 def charge(fit: Fit) -> float:
-    """What noise could gain in the place of all a fit's targets, in noise powers: the price of its freedom."""
+    """What noise could gain in the place of a fit's targets, in noise powers: the price of its freedom."""
     return len(fit) * _search_threshold(fit.problem, 1e9)
 
 

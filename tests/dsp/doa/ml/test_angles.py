@@ -187,6 +187,8 @@ def test_what_cannot_be_identified_is_refused_with_the_limit():
     for method in (solve, lambda tensor, bench, **request: auto(tensor, bench, Request(**request))):
         with pytest.raises(InputError, match="at most 5 targets"):
             method(echo(bench, 0, pulses=1), bench, targets=6)
+    with pytest.raises(InputError, match=r"at most 7 targets .* fluctuating"):
+        solve(echo(bench, 0, pulses=64) * gaussian(RNG(0), 64), bench, targets=8)
     with pytest.raises(InputError, match="Calibrate the receivers"):
         solve(echo(bench, 0), bench_of(rx=line(8), rx_calibrated=False))
 
