@@ -19,6 +19,7 @@ from tbmimo.model.result import Request, Result
 
 #: Close targets need more than tensorly's default of 100 sweeps, even with its line search.
 MOST_SWEEPS = 500
+#: How far the start is moved off the singular vectors. Ten times more already lands in wrong minima.
 STIR = 0.01
 PARTS: dict[str, Parts] = {"als": "GX", "als-sub": "X"}
 

@@ -74,7 +74,8 @@ def _solve(method: str, finder: Locator, forced: Name | None, tensor: ComplexArr
     if not found.incomplete and any(other.incomplete and way.window is None for way, other in tried):
         found = replace(found, incomplete=True)
     result = report(method, f"{_algorithm(bench)}, {reshape}", bench, found)
-    if reshape.name == "F" and any(Flag.WEAK in flags for flags in found.flags):
+    # Where T was tried first and failed too, the Dopplers are not to blame.
+    if tried[0][0].name == reshape.name == "F" and any(Flag.WEAK in flags for flags in found.flags):
         model = f"{result.model}, limited by a Doppler rank below {count}"
         return replace(result, model=model, flags=(*result.flags, Flag.TARGET_LIMIT))
     return result

@@ -15,6 +15,8 @@ def prepare(tensor: ComplexArray, bench: Bench, request: Request) -> tuple[Compl
     """The tensor as the paper's model has it, and the number of targets to look for."""
     if request.nuisance is not None:
         tensor = without_nuisance(tensor, request.nuisance)
+        if not tensor.any():
+            return tensor, 0
     count = request.targets
     if is_staggered(bench) and tensor.shape[3] > 1 and count != 0:
         # Each target is one component before this step too, so that counting can come first.

@@ -43,9 +43,10 @@ def mixing_of(blocks: ComplexArray, shifts: Sequence[Shift]) -> ComplexArray:
 def inverse(matrices: ComplexArray) -> ComplexArray:
     """The inverse, or the pseudo-inverse where the data were too degenerate to give one."""
     try:
-        return np.linalg.inv(matrices)
+        inverted = np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
         return np.linalg.pinv(matrices)
+    return inverted if np.vdot(inverted, inverted).real < 1e32 else np.linalg.pinv(matrices)
 
 
 def common_eigenvectors(matrices: ComplexArray, weights: RealArray) -> ComplexArray:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from support.algebra import Scene, bench_of, example_1, gaussian
+from tbmimo.dsp.doa.methods import estimator
 from tbmimo.dsp.doa.subspace.counting import rank_in_noise
 from tbmimo.dsp.doa.subspace.prepare import as_simultaneous, count_targets
 from tbmimo.dsp.doa.vandermonde import vandermonde
@@ -65,3 +66,10 @@ def test_a_nuisance_40_db_stronger_leaves_static_targets_alone(targets, like_a_t
     tensor = scene.tensor(rng, snr_db) + (70 - 70j) * nuisance[..., None]
     result = vandermonde(tensor, bench, Request(targets, nuisance=nuisance))
     assert scene.errors_deg(result).max() < within_deg
+
+
+@pytest.mark.parametrize("method", ["vandermonde", "als", "beamformer"])
+def test_a_tensor_that_is_all_nuisance_has_no_target(method):
+    bench = bench_of(origins=[0, 0.5], rx=[0, 0.5])
+    tensor = np.ones((*bench.shape, 4), complex)
+    assert estimator(method)(tensor, bench, Request(1, nuisance=tensor[..., 0])).targets == ()
