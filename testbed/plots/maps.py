@@ -64,7 +64,13 @@ def mark_targets(
             axes.axvspan(x - std, x + std, color=colour, alpha=0.25, lw=0)
     if legend and handles:
         dark = {"facecolor": SHADES[0], "labelcolor": TRUTH} if is_image else {}
-        axes.legend(handles=handles, loc="lower right", ncols=2, markerscale=0.75, **dark)
+        axes.legend(
+            handles=handles,
+            loc="upper right" if is_image else "lower right",
+            ncols=2,
+            markerscale=0.75,
+            **dark,
+        )
 
 
 def _mark(axes: Axes, marks: Marks, label: str, colour: str, marker: str, dashes: str) -> list[Line2D]:

@@ -12,6 +12,8 @@ from tbmimo.marks import Tone
 from tbmimo.plots.style import image_bytes
 from tbmimo.recordings.destination import drafted
 
+__all__ = ["Page", "Tone"]
+
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
 <meta charset="utf-8">

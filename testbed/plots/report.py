@@ -7,6 +7,8 @@ from importlib.metadata import version
 from pathlib import Path
 
 import yaml
+from rich.console import Console
+from rich.progress import track
 
 from tbmimo import sources
 from tbmimo.cli.display import target_rows
@@ -29,10 +31,10 @@ def report_page(
         count, finished = len(recording), recording.finished
     with sources.open(path, config, calibration=calibration, cpis=from_cpi(cpi, count)) as source:
         shown = next(iter(source))
-    survey = Survey()
+    survey, terminal = Survey(), Console(stderr=True)
     with sources.open(path, config, calibration=calibration, cpis=count) as source:
         header = source.header
-        for frame in source:
+        for frame in track(source, "Estimating", count, console=terminal, disable=not terminal.is_terminal):
             survey.add(frame, solve(frame))
 
     page = Page(f"tbmimo report: {path.name}")

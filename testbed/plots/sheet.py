@@ -3,9 +3,10 @@
 import logging
 import textwrap
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import h5py
 from matplotlib.axes import Axes
@@ -19,6 +20,7 @@ from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError
 from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header
+from tbmimo.model.protocols import Source
 from tbmimo.model.result import Result
 from tbmimo.planning import plan_header
 from tbmimo.plots.bench import draw_beampattern, draw_correlation, draw_layout
@@ -35,6 +37,17 @@ Panels: TypeAlias = list[tuple[str, Callable[[Axes], None]]]
 
 BENCH_PICTURES = ("layout", "beampattern", "correlation")
 PICTURES = (*BENCH_PICTURES, "range-angle", "theta-phi", "range-doppler", "levels", "history")
+
+
+class _Subject(NamedTuple):
+    """What is to be drawn. `opened(cpis=...)` gives its frames, of which there are `cpis`."""
+
+    header: Header
+    opened: Callable[..., Source]
+    cpis: int
+    title: str
+    #: Whether the history is drawn without being asked for.
+    has_history: bool
 
 
 def bench_panels(header: Header) -> Panels:
@@ -90,19 +103,12 @@ def plot_file(
         raise InputError(f"There is no picture {unknown[0]!r}. Choose from {', '.join(PICTURES)}.")
     wanted = set(only or PICTURES)
     if path.suffix.lower() in (".h5", ".hdf5") or h5py.is_hdf5(path):
-        opened = partial(sources.open, path, config, calibration=calibration)
-        with Recording(path) as recording:
-            count, title = len(recording), path.name
-        with opened() as source:
-            header = source.header
-    elif config is not None:
-        raise InputError(f"--config revises a recording, and {path} is none. Remove --config.")
+        subject = _recorded(path, config, calibration)
+    elif config is None:
+        subject = _configured(path, calibration, wanted)
     else:
-        bench = load_bench(path)
-        opened = partial(sources.open, "sim:", bench, calibration=calibration)
-        header = _planned(bench, wanted)
-        count = sources.SIMULATED_CPIS if header.plan is not None and bench.config.scene.targets else 0
-        title = path.name + ", simulated" * bool(count and wanted - set(BENCH_PICTURES))
+        raise InputError(f"--config revises a recording, and {path} is none. Remove --config.")
+    header, opened, count, title, has_history = subject
 
     panels = bench_panels(header)
     if count and wanted - {*BENCH_PICTURES, "history"}:
@@ -113,7 +119,7 @@ def plot_file(
         title += f", CPI {frame.cpi}, {result.method}" + f". Flags: {' '.join(result.flags)}" * bool(
             result.flags
         )
-    if count and "history" in wanted and (only or count > 1):
+    if count and "history" in wanted and (only or has_history):
         with opened(cpis=slice(0, count, -(-count // MOST_MOMENTS))) as source:
             panels += history_panels(source.bench, [Moment.of(frame, solve(frame)) for frame in source])
     if missing := [name for name in only if name not in dict(panels)]:
@@ -124,6 +130,30 @@ def plot_file(
         )
     # A byte of a file's name that is no Unicode would stop the font renderer.
     return sheet([panel for panel in panels if panel[0] in wanted], title.encode(errors="replace").decode())
+
+
+def _recorded(path: Path, config: Path | None, calibration: Path | None) -> _Subject:
+    with Recording(path) as recording:
+        count = len(recording)
+    opened = partial(sources.open, path, config, calibration=calibration)
+    with opened() as source:
+        return _Subject(source.header, opened, count, path.name, count > 1)
+
+
+def _configured(path: Path, calibration: Path | None, wanted: set[str]) -> _Subject:
+    header = _planned(load_bench(path), wanted)
+    bench, config, title = header.bench, header.bench.config, path.name
+    count = sources.SIMULATED_CPIS if header.plan is not None and config.scene.targets else 0
+    if count and wanted - set(BENCH_PICTURES):
+        title += ", simulated"
+        if config.radio.board != "sim" and calibration is None:
+            # Uncalibrated, a board's leakage would hide the very scene that is to be shown.
+            radio = config.radio.model_copy(update={"board": "sim"})
+            bench = replace(bench, config=config.model_copy(update={"radio": radio}))
+            title += " without the board's own faults"
+    return _Subject(
+        header, partial(sources.open, "sim:", bench, calibration=calibration), count, title, False
+    )
 
 
 def from_cpi(cpi: int | None, count: int) -> slice:

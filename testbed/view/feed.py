@@ -2,7 +2,6 @@
 
 import threading
 from abc import abstractmethod
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -16,6 +15,8 @@ from tbmimo.model.result import Result
 
 #: The angle history holds this many of the CPIs that were estimated.
 HISTORY_CPIS = 200
+#: Closing waits this long for an estimate that nobody will see.
+_GRACE_S = 2.0
 
 
 class Status(NamedTuple):
@@ -30,10 +31,10 @@ class Snapshot:
     result: Result
     maps: dict[str, Map]
     levels: Levels
-    #: The last is this CPI's.
+    moment: Moment
     history: tuple[Moment, ...]
-    #: Why the estimator gave no answer, if it gave none.
-    refusal: str = ""
+    #: Why there is no estimate, if there is none.
+    excuse: str = ""
 
 
 class Feed(Closing):
@@ -47,7 +48,7 @@ class Feed(Closing):
         self.failure: Exception | None = None
         #: Once this is set, the source's errors are only those of being closed.
         self.stopping = threading.Event()
-        self._history: deque[Moment] = deque(maxlen=HISTORY_CPIS)
+        self._history: tuple[Moment, ...] = ()
         self._threads: list[threading.Thread] = []
 
     @abstractmethod
@@ -56,7 +57,7 @@ class Feed(Closing):
     @abstractmethod
     def status(self) -> Status: ...
 
-    def _spawn(self, work: Callable[[], None]) -> None:
+    def _spawn(self, work: Callable[[], None]) -> threading.Thread:
         def run() -> None:
             try:
                 work()
@@ -64,26 +65,30 @@ class Feed(Closing):
                 if not self.stopping.is_set():
                     self.failure = self.failure or error
 
-        self._threads.append(threading.Thread(target=run, daemon=True))
-        self._threads[-1].start()
+        thread = threading.Thread(target=run, daemon=True)
+        thread.start()
+        self._threads.append(thread)
+        return thread
 
-    def _join(self) -> None:
+    def _finish(self) -> None:
         for thread in self._threads:
-            thread.join()
-
-    def _raise_failure(self) -> None:
+            thread.join(_GRACE_S)
         failure, self.failure = self.failure, None
         if failure is not None:
             raise failure
 
     def _analyse(self, frame: Frame) -> None:
-        refusal = ""
         try:
             result = replace(self._solve(frame), factors=None)
         except InputError as error:
             # The maps need no estimator, and the next CPI may suit it.
-            result, refusal = Result("", (), flags=frame.flags, cpi=frame.cpi), str(error)
-        while self._history and self._history[-1].cpi >= frame.cpi:
-            self._history.pop()
-        self._history.append(Moment.of(frame, result))
-        self.latest = Snapshot(result, frame_maps(frame), Levels.of(frame), tuple(self._history), refusal)
+            self.latest = self._unsolved(frame, str(error))
+            return
+        moment = Moment.of(frame, result)
+        self._history = (*(past for past in self._history if past.cpi < frame.cpi), moment)[-HISTORY_CPIS:]
+        self.latest = Snapshot(result, frame_maps(frame), Levels.of(frame), moment, self._history)
+
+    def _unsolved(self, frame: Frame, excuse: str) -> Snapshot:
+        result = Result("", (), flags=frame.flags, cpi=frame.cpi)
+        moment = Moment.of(frame, result)
+        return Snapshot(result, frame_maps(frame), Levels.of(frame), moment, self._history, excuse)

@@ -10,6 +10,7 @@ from tbmimo.dsp.maps import Axis, Map
 from tbmimo.marks import DEPTH_DB, DOUBTED, ESTIMATE, SHADES, TRUTH, Levels, Marks, Moment
 
 _CURVE = SHADES[-2]
+_CURVE_DB = (-DEPTH_DB - 10, 2.0)
 _MOST_TICKS = 16
 
 
@@ -58,6 +59,7 @@ class MapPanel:
         plot.getViewBox().setDefaultPadding(0)
         if first.y is None:
             self._power = pg.PlotCurveItem(pen=pg.mkPen(_CURVE), antialias=True)
+            plot.setYRange(*_CURVE_DB)
         else:
             self._power = pg.ImageItem(axisOrder="row-major")
             colours = pg.ColorMap(None, SHADES)
@@ -70,7 +72,7 @@ class MapPanel:
         self.sound, self.flagged = (_Layer(plot, colour, "+", 15) for colour in (ESTIMATE, DOUBTED))
 
     def show(self, power: Map, moment: Moment) -> None:
-        across, up = power.x.edges, power.y.edges if power.y else (-DEPTH_DB - 10, 0.0)
+        across, up = power.x.edges, power.y.edges if power.y else _CURVE_DB
         if power.y is None:
             self._power.setData(power.x.values, np.maximum(power.power_db, up[0]))
         else:
@@ -91,7 +93,7 @@ class HistoryPanel:
         plot.setLabels(bottom="CPI", left=angle.label)
         plot.setYRange(*angle.edges, padding=0)
         plot.getAxis("bottom").setStyle(maxTickLevel=0)
-        plot.setLimits(minXRange=10)
+        plot.setLimits(xMin=-1, minXRange=10)
         self._layers = (
             _Layer(plot, "#6b7a8c", "o", 9, filled=False),
             *(_Layer(plot, colour, "o", 6) for colour in (ESTIMATE, DOUBTED)),

@@ -40,13 +40,14 @@ class Playback(Feed):
             return Status(f"Stopped: {self.failure}", "bad")
         if self._damage:
             return Status(self._damage, "bad")
+        if self.latest is None:
+            return Status("Estimating the first CPI")
         return Status(f"{'Paused' if self.paused else 'Playing'}: {self.position + 1} of {self.count} CPIs")
 
     def close(self) -> None:
         self.stopping.set()
-        self._join()
-        self._source.close()
-        self._raise_failure()
+        with self._source:
+            self._finish()
 
     def _play(self) -> None:
         while not self.stopping.is_set():

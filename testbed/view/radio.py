@@ -1,9 +1,10 @@
 """The feed of a radio. Capture keeps the radio's pace; the display takes the newest CPI, not each."""
 
-import queue
+import threading
 import time
 from collections import Counter, deque
-from contextlib import ExitStack, suppress
+from collections.abc import Callable
+from contextlib import ExitStack
 
 from tbmimo.marks import Solver
 from tbmimo.model.flags import Flag
@@ -14,7 +15,9 @@ from tbmimo.view.tape import Tape
 
 #: The radio has stalled when a CPI takes this long, and this many times as long as they usually do.
 STALL_S, STALL_INTERVALS = 1.5, 4
-_POLL_S = 0.05
+#: Once an estimate has taken this long, newer CPIs are shown without one.
+SLOW_ESTIMATE_S = 1.0
+_POLL_S = 0.02
 
 
 class RadioFeed(Feed):
@@ -29,14 +32,18 @@ class RadioFeed(Feed):
         self._flags: Counter[Flag] = Counter()
         #: The flags that only some CPIs had, which the display may well have skipped.
         self._passing = ""
-        self._newest: queue.Queue[Frame] = queue.Queue(maxsize=1)
+        self._newest: Frame | None = None
+        #: The CPI that is being estimated, and since when.
+        self._estimating: tuple[int, float] | None = None
+        self._capturer: threading.Thread | None = None
         self._intervals_s: deque[float] = deque(maxlen=20)
         self._usual_s, self._last_s = 0.0, time.monotonic()
 
     def start(self) -> None:
         self._last_s = time.monotonic()
-        self._spawn(self._capture)
-        self._spawn(self._follow)
+        self._capturer = self._spawn(self._capture)
+        self._spawn(lambda: self._with_newest(self._estimate))
+        self._spawn(lambda: self._with_newest(self._preview))
 
     def status(self) -> Status:
         if self.failure is not None:
@@ -58,18 +65,17 @@ class RadioFeed(Feed):
         self.stopping.set()
         with ExitStack() as stack:
             stack.callback(self.tape.close)
-            stack.callback(self._join)
+            if self._capturer is not None:
+                stack.callback(self._capturer.join)
             self._source.close()
-        self._raise_failure()
+        self._finish()
 
     def _capture(self) -> None:
         try:
             for frame in self._source:
                 self.tape.append(frame)
                 self._count(frame)
-                with suppress(queue.Empty):
-                    self._newest.get_nowait()
-                self._newest.put_nowait(frame)
+                self._newest = frame
                 # Leaving the loop mutes, so a display that has failed does not leave the radio on.
                 if self.stopping.is_set() or self.failure is not None:
                     return
@@ -86,10 +92,21 @@ class RadioFeed(Feed):
         self._flags.update(frame.flags)
         self._passing = "".join(f"; {flag} in {n}" for flag, n in self._flags.items() if n < self.captured)
 
-    def _follow(self) -> None:
-        while not self.stopping.is_set():
-            if self.paused:
-                self.stopping.wait(_POLL_S)
-                continue
-            with suppress(queue.Empty):
-                self._analyse(self._newest.get(timeout=_POLL_S))
+    def _with_newest(self, work: Callable[[Frame], None]) -> None:
+        done = None
+        while not self.stopping.wait(_POLL_S):
+            if (frame := self._newest) is not None and frame is not done and not self.paused:
+                work(done := frame)
+
+    def _estimate(self, frame: Frame) -> None:
+        self._estimating = frame.cpi, time.monotonic()
+        self._analyse(frame)
+        self._estimating = None
+
+    def _preview(self, frame: Frame) -> None:
+        """Maps and levels are needed most on a bench so far off that the estimator struggles."""
+        if (task := self._estimating) is None or (taken_s := time.monotonic() - task[1]) < SLOW_ESTIMATE_S:
+            return
+        snapshot = self._unsolved(frame, f"The estimator has been at CPI {task[0]} for {taken_s:.0f} s.")
+        if self._estimating is task:
+            self.latest = snapshot

@@ -127,16 +127,13 @@ class Window(QWidget):
             self._levels = LevelsPanel(lower, snapshot.levels)
         self.shown, result = snapshot, snapshot.result
         for name, panel in self.maps.items():
-            panel.show(snapshot.maps[name], snapshot.history[-1])
+            panel.show(snapshot.maps[name], snapshot.moment)
         for history in self._histories:
             history.show(snapshot.history)
         self._levels.show(snapshot.levels)
         scrolled = self.targets.verticalScrollBar().value()
-        self.targets.setPlainText(snapshot.refusal or result_text(result))
+        self.targets.setPlainText("" if snapshot.excuse else result_text(result))
         self.targets.verticalScrollBar().setValue(scrolled)
-        if snapshot.refusal:
-            self.flags.tell(Status(f"CPI {result.cpi} has no estimate. {snapshot.refusal}", "bad"))
-        elif result.flags:
-            self.flags.tell(Status(f"CPI {result.cpi} is flagged: {', '.join(result.flags)}", "doubt"))
-        else:
-            self.flags.tell(Status(f"CPI {result.cpi} has no flags", "good"))
+        flags = f"is flagged: {', '.join(result.flags)}" if result.flags else "has no flags"
+        text = f"CPI {result.cpi} {flags}" + f". No estimate: {snapshot.excuse}" * bool(snapshot.excuse)
+        self.flags.tell(Status(text, "doubt" if result.flags or snapshot.excuse else "good"))

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from support.pictures import LINEAR, simulated
-from support.tools import make_bench
+from support.tools import make_bench, real_data
+from tbmimo.benches import load_bench
 from tbmimo.dsp import maps
 from tbmimo.dsp.waveforms import zadoff_chu
 from tbmimo.model.flags import Flag
@@ -147,3 +148,13 @@ def test_receiver_levels():
     bench = line_bench()
     tensor = echo(bench, along(0)) * np.array([0.1, 1])[:, None]
     np.testing.assert_allclose(maps.receiver_levels_db(Frame.of_tensor(bench, tensor)), [-20, 0], atol=1e-4)
+
+
+@pytest.mark.parametrize(("cycles", "theta_deg"), [(7, 6.7), (-10, -12.0)])
+def test_a_real_tdm_radar(cycles, theta_deg):
+    """The angles are an independent beamformer's, corrected for TDM. Uncorrected they are 7.3 and -12.8."""
+    bench = load_bench(real_data("openradar/bench.yaml"))
+    frame = Frame.of_tensor(bench, np.load(real_data("openradar/range_bin_60.npy")))
+    power = maps.frame_maps(frame)["range-doppler"]
+    column = power.power_db[:, abs(power.x.values / power.x.scale - cycles / 128).argmin()]
+    assert power.y.values[column.argmax()] == pytest.approx(theta_deg, abs=0.35)

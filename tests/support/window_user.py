@@ -48,6 +48,10 @@ def records(window):
     QTest.keyClick(window, Qt.Key.Key_Space)
     yield lambda: window.shown.result.cpi > held + 5
     np.testing.assert_allclose(marked_angles(window), [-12, 18], atol=0.5)
+    ends = window.maps["range-angle"].sound.bars.getData()[0].reshape(2, 2, 2)[:, 0]
+    np.testing.assert_allclose(
+        np.diff(ends)[:, 0] / 2, [t.theta_std_deg for t in window.shown.result.targets]
+    )
     assert "no flags" in window.flags.text()
     orange = list(bytes.fromhex(ESTIMATE[1:]))
     assert (screenshot(window, "live") == orange).all(axis=-1).sum() > 50
@@ -88,6 +92,13 @@ def sees_a_stall(window, board):
     click(window.pause)
     yield lambda: window.state.text().startswith("Transmitting") and "gap in 1" in window.state.text()
     assert board.transmitting
+    window.close()
+
+
+def leaves_during_a_stall(window, board):
+    yield lambda: window.shown is not None
+    board.inject("hang", lasts_s=4)
+    yield lambda: "stalled" in window.state.text()
     window.close()
 
 

@@ -64,7 +64,7 @@ def test_the_api_and_the_command_line_load_no_plotting_library():
 
 def test_a_config_with_a_scene_gives_every_picture(tmp_path):
     figure = plot(write_config(tmp_path / "b.yaml", LINEAR))
-    maps = ["Range and angle", "Range and Doppler", "Channel levels", "Angle history"]
+    maps = ["Range and angle", "Range and Doppler", "Channel levels"]
     assert titles(figure) == [*BENCH, "Waveform correlation", *maps]
     assert "simulated" in figure.get_suptitle()
     axes = figure.axes[3]
@@ -73,15 +73,18 @@ def test_a_config_with_a_scene_gives_every_picture(tmp_path):
 
 
 def test_a_deep_array_with_one_pulse(tmp_path):
-    maps = [
-        "Range and angle",
-        "Direction",
-        "Range profile",
-        "Channel levels",
-        "Angle history",
-        "Angle history",
-    ]
-    assert titles(plot(write_config(tmp_path / "b.yaml", DEEP))) == [*BENCH, "Waveform correlation", *maps]
+    path = write_config(tmp_path / "b.yaml", DEEP)
+    maps = ["Range and angle", "Direction", "Range profile", "Channel levels"]
+    assert titles(plot(path)) == [*BENCH, "Waveform correlation", *maps]
+    theta, phi = plot(path, only=["history"]).axes
+    np.testing.assert_allclose(points(theta, "truth"), [[cpi, 40] for cpi in range(10)])
+    np.testing.assert_allclose(points(phi, "truth"), [[cpi, 30] for cpi in range(10)])
+
+
+def test_a_boards_scene_is_drawn_without_its_leakage():
+    figure = plot(starter_path("fmcomms5"), only=["range-angle"])
+    assert "without the board's own faults" in figure.get_suptitle()
+    np.testing.assert_allclose(points(figure.axes[0], "estimate"), points(figure.axes[0], "truth"), atol=1)
 
 
 def test_a_config_for_imported_data_has_no_waveforms(tmp_path):

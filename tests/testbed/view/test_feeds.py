@@ -17,7 +17,7 @@ def endless(solve=tbmimo.estimate):
     return RadioFeed(tbmimo.open("sim:", make_bench(**LINEAR), cpis=slice(0, None)), solve)
 
 
-def test_a_stuck_estimator_costs_the_recording_nothing_and_is_given_the_newest_cpi_next(tmp_path):
+def test_a_stuck_estimator_holds_up_neither_the_recording_nor_the_maps(tmp_path):
     free, seen = threading.Event(), []
 
     def solve(frame):
@@ -29,7 +29,8 @@ def test_a_stuck_estimator_costs_the_recording_nothing_and_is_given_the_newest_c
         feed.tape.start(tmp_path / "r.h5")
         feed.start()
         try:
-            wait_until(lambda: seen and feed.captured > seen[0] + 21)
+            wait_until(lambda: feed.latest and feed.latest.result.cpi >= seen[0] + 20)
+            assert f"has been at CPI {seen[0]}" in feed.latest.excuse
         finally:
             free.set()
         wait_until(lambda: len(seen) > 1)
@@ -78,7 +79,7 @@ def test_maps_are_shown_where_the_estimator_refuses():
     with endless(refuse) as feed:
         feed.start()
         wait_until(lambda: feed.latest)
-    assert feed.latest.refusal == "Too many targets."
+    assert feed.latest.excuse == "Too many targets."
     assert list(feed.latest.maps) == ["range-angle", "range-doppler"]
 
 

@@ -81,6 +81,10 @@ def test_a_board_that_hangs_is_named_and_the_window_answers(display, tmp_path):
     user(display, tmp_path, "sees_a_stall", "-c", config)
 
 
+def test_closing_while_the_board_hangs_mutes_it_once_it_answers(display, tmp_path):
+    user(display, tmp_path, "leaves_during_a_stall", "-c", write_config(tmp_path / "b.yaml", BOARD))
+
+
 def test_a_board_that_is_lost_ends_the_recording_and_the_command_fails(display, tmp_path):
     config = write_config(tmp_path / "b.yaml", BOARD | {"radio": BOARD["radio"] | {"retries": 0}})
     said = user(display, tmp_path, "sees_a_failure", "-c", config, "--record", "r.h5", code=3)
