@@ -158,3 +158,13 @@ def test_a_real_tdm_radar(cycles, theta_deg):
     power = maps.frame_maps(frame)["range-doppler"]
     column = power.power_db[:, abs(power.x.values / power.x.scale - cycles / 128).argmin()]
     assert power.y.values[column.argmax()] == pytest.approx(theta_deg, abs=0.35)
+
+
+def test_motion_between_coded_slots_leaves_the_angle_map_as_it_was():
+    def profile(doppler):
+        scene = {"targets": [{"theta_deg": 10, "range_m": 60, "doppler": doppler}]}
+        bench = make_bench(**LINEAR | {"timing": {"multiplexing": "coded", "pulses": 8}, "scene": scene})
+        power_db = maps.frame_maps(simulated(bench, 1)[1][0])["range-angle"].power_db
+        return 10 ** (power_db.max(axis=0) / 10)
+
+    np.testing.assert_allclose(profile(0.4), profile(0), atol=0.03)
