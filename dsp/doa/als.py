@@ -71,7 +71,7 @@ def _decompose(tensor: ComplexArray, count: int) -> tuple[list[ComplexArray], bo
     Most sweeps run on a higher-order SVD core, where they are cheap; the last ones run on the whole tensor.
     """
     scale = float(np.linalg.norm(tensor)) + TINY
-    whole: ComplexArray = tensor.astype(complex) / scale
+    whole: ComplexArray = np.asarray(tensor, complex) * complex(1 / scale)
     core = whole
     bases = []
     for size in whole.shape:

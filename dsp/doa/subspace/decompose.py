@@ -70,7 +70,7 @@ class Decomposition:
         """Rows of G, X, B and C, all unit but the last, and the share of each column that is not rank one."""
         count, sizes, window = len(self.mixing), self.reshape.bench.shape, self.reshape.window
         split = ROW_AXES[self.reshape.name]
-        rest = (self.unmixing @ adjoint(self.subspace.basis)) @ self.matrix
+        rest: ComplexArray = (self.unmixing @ adjoint(self.subspace.basis)) @ self.matrix
         subarray, inner = rank_one(self.columns)
         if window is not None:
             across, rest = rank_one(rest.reshape(count, window.shape[1], -1))
