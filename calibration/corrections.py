@@ -14,9 +14,8 @@ from tbmimo.model.calibration import Background, Side
 from tbmimo.model.geometry import Sector
 from tbmimo.model.plan import PulsePlan
 
-#: The share of its power by which the leakage pattern may move before the calibration is stale,
-#: and the share within which it vouches for a calibration from before a retune.
-STALE_CHANGE, VOUCHING_CHANGE = 1e-2, 1e-3
+#: The share of its power by which the leakage pattern may move before the calibration is stale.
+STALE_CHANGE = 1e-2
 
 
 def interpolation(positions: RealArray, offsets: RealArray, sector: Sector) -> tuple[ComplexArray, float]:
@@ -98,18 +97,17 @@ def background_bodies(
     return np.asarray(fft.ifft(np.einsum("mnf,msf->nsf", channel, sent))[:, None], np.complex64)
 
 
-def background_change(gates: ComplexArray, background: ComplexArray) -> float | None:
-    """How far the leakage has moved from its measured pattern, as a share of its power.
+def leakage_moved(gates: ComplexArray, background: ComplexArray) -> bool:
+    """Whether the leakage has left its measured pattern, if it is strong enough to tell.
 
-    `gates` have had `background` subtracted. None where the background is too weak to tell.
+    `gates` have had `background` subtracted.
     """
     strength = np.sum(np.abs(background) ** 2, axis=(1, 2, 3))
     gate = int(np.argmax(strength))
     pulses = gates.shape[-1]
     noise = np.median(np.abs(gates[:, ..., -1] - gates[:, ..., 0]) ** 2) * background[gate].size / pulses
-    if not strength[gate] > 1e4 * noise:
-        return None
-    return unlikeness(background[gate], gates[gate].mean(axis=-1) + background[gate])
+    now = gates[gate].mean(axis=-1) + background[gate]
+    return bool(strength[gate] > 1e4 * noise and unlikeness(background[gate], now) > STALE_CHANGE)
 
 
 def unlikeness(first: ComplexArray, second: ComplexArray) -> float:

@@ -144,17 +144,17 @@ class Processor:
         return gates.reshape(shape)
 
     def _is_stale(self, gates: ComplexArray, time_s: float, tuning: str | None) -> bool:
-        """After a retune the leakage pattern may vouch for the calibration; at any time it may condemn it."""
+        """The driver knows of its own retunes and of reboots. The leakage gives away any other."""
         calibration, radio = self._calibration, self.header.radio
         if calibration is None or calibration.conditions.radio is None:
             return False
         if tuning is None and radio is not None:
             tuning = radio.tuning
-        retuned = tuning is not None and tuning != calibration.conditions.radio.tuning
-        change = None if self._background is None else corrections.background_change(gates, self._background)
-        limit = corrections.VOUCHING_CHANGE if retuned else corrections.STALE_CHANGE
-        moved = retuned if change is None else change > limit
-        return moved or staleness(calibration, self.header, time_s) is not None
+        return (
+            (tuning is not None and tuning != calibration.conditions.radio.tuning)
+            or staleness(calibration, self.header, time_s) is not None
+            or (self._background is not None and corrections.leakage_moved(gates, self._background))
+        )
 
 
 def _drive(header: Header) -> ComplexArray:
