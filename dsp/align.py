@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+from tbmimo.dsp.matched_filter import dc_offsets
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.plan import PulsePlan
 
@@ -40,14 +41,16 @@ def align(rows: ComplexArray, plan: PulsePlan, steady: bool) -> Alignment:
 
     pad = len(template) // 4
     offsets = np.arange(-pad, len(template) + pad)
-    index = coarse + offsets + plan.period * np.arange(periods.shape[1] - 1)[:, None]
-    windows = rows[:, index % (periods.shape[1] * plan.period)]
-    windows = windows - periods[:, 0].mean(axis=1)[:, None, None]
+    # Every marker that the capture holds whole, so that a loss late in it shows too.
+    first = (coarse - pad) % plan.period + pad
+    starts = np.arange(first, rows.shape[1] - offsets[-1], plan.period)
+    dc = dc_offsets(rows, plan, coarse, periods.shape[1] - 1)
+    windows = rows[:, starts[:, None] + offsets] - dc[:, None, None]
     cross = fft.fft(windows) * fft.fft(np.pad(template, pad)).conj().astype(windows.dtype)
     cycles = fft.fftfreq(len(offsets))
     fraction = _peak_fraction(cross[:, :SEARCH_PERIODS].reshape(-1, len(cycles)), cycles)
     amplitudes = cross @ np.exp(2j * np.pi * cycles * fraction) / len(cycles)
-    slipped = found and _slipped(amplitudes, windows[..., pad:-pad], template, 0.7 if steady else 0.2)
+    slipped = found and _slipped(amplitudes, windows[..., pad:-pad], template, steady)
     return Alignment(coarse + fraction, amplitudes.mean(axis=1), found, slipped)
 
 
@@ -97,8 +100,15 @@ def _peak_fraction(cross: ComplexArray, cycles: RealArray) -> float:
     return lag
 
 
-def _slipped(amplitudes: ComplexArray, windows: ComplexArray, template: ComplexArray, least: float) -> bool:
-    """Whether the marker is clear at one end of the capture and gone at the other."""
-    energy = np.sum(np.abs(windows[:, [0, -1]]) ** 2, axis=(0, 2)) * np.vdot(template, template).real
-    likeness = np.sum(np.abs(amplitudes[:, [0, -1]]) ** 2, axis=0) / (energy + np.finfo(float).tiny)
-    return bool(likeness.max() > 0.5 and likeness.min() < least * likeness.max())
+def _slipped(amplitudes: ComplexArray, windows: ComplexArray, template: ComplexArray, steady: bool) -> bool:
+    """Whether the marker is clear at one end of the capture, and gone or moved at the other.
+
+    Echoes may fade, so only a cable shows the loss of a single sample.
+    """
+    ends = windows[:, [0, -1]].swapaxes(0, 1).reshape(2, -1).astype(complex)
+    energy = np.vecdot(ends, ends).real + 1e-100
+    likeness = np.sum(np.abs(amplitudes[:, [0, -1]]) ** 2, axis=0) / (
+        energy * np.vdot(template, template).real
+    )
+    moved = steady and abs(np.vdot(*ends)) ** 2 < 0.3 * energy.prod()
+    return bool(likeness.max() > 0.5 and (moved or likeness.min() < 0.2 * likeness.max()))

@@ -22,7 +22,7 @@ QUIET = 16
 SPACING = 12
 #: A period is a multiple of this, which suits every board's DMA.
 PERIOD_STEP = 32
-MOST_SAMPLES = 2**28
+MOST_SAMPLES = 2**26
 
 
 def gate_m(config: BenchConfig) -> float:

@@ -77,9 +77,9 @@ def unit_vectors(theta_deg: ArrayLike, phi_deg: ArrayLike | None = None) -> Real
 
 def angles_deg(directions: RealArray, linear: bool) -> tuple[RealArray, RealArray | None]:
     """Theta and phi of unit directions (..., 3): the inverse of `unit_vectors`."""
-    x, y, z = np.moveaxis(directions, -1, 0)
+    x, y, z = directions[..., 0], directions[..., 1], directions[..., 2]
     if linear:
-        return np.degrees(np.arcsin(np.clip(x, -1, 1))), None
+        return np.degrees(np.arcsin(np.minimum(np.maximum(x, -1), 1))), None
     return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(np.hypot(x, y), z))
 
 
