@@ -16,6 +16,8 @@ from tbmimo.model.result import Factors, Request, Result, Target
 
 #: A target is reported from a gate at most this many gates from its peak.
 NEAR = 0.9
+#: After so many gates that the model does not fit, weaker ones would only add slow and meaningless answers.
+MOST_POOR_FITS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,19 @@ class _Search:
         self.results: dict[int, Result] = {}
         self.sightings: list[_Sighting] = []
 
+    @property
+    def is_hopeless(self) -> bool:
+        return sum(Flag.POOR_FIT in result.flags for result in self.results.values()) >= MOST_POOR_FITS
+
+    def in_window(self, gate: float) -> bool:
+        """The gates reach a little past the range window; what peaks out there is not a target."""
+        window, ranges = self.frame.bench.config.range, self.frame.range_m
+        if len(ranges) == 1 or window.max_m is None or np.isnan(ranges[0]):
+            return True
+        slack_m = 1.5 * abs(ranges[1] - ranges[0])
+        range_m = np.interp(gate, np.arange(len(ranges)), ranges)
+        return bool(window.min_m - slack_m <= range_m <= window.max_m + slack_m)
+
     def range_m(self, gate: float) -> float | None:
         if Flag.RANGE_RELATIVE in self.frame.flags or np.isnan(self.frame.range_m[0]):
             return None
@@ -76,7 +91,8 @@ class _Search:
             top = _own_peak(profile, gate, frame.bench.config.waveform.bandwidth)
             column = Factors(*(factor[:, index : index + 1] for factor in factors))
             peak = top + float(peak_offsets(profile, top))
-            self.sightings.append(_Sighting(gate, result.targets[index], column, peak, profile[top]))
+            if self.in_window(peak):
+                self.sightings.append(_Sighting(gate, result.targets[index], column, peak, profile[top]))
 
     def _profiles(self, factors: Factors) -> RealArray:
         """Each target's energy in every gate (G, L), from a joint fit of their signatures."""
@@ -99,6 +115,8 @@ class _Search:
     def follow_up(self, false_alarm: float) -> None:
         """Look also where a target peaks that so far showed only on the slope of its range response."""
         while away := [s for s in self._best() if s.distance > NEAR and round(s.peak) not in self.results]:
+            if self.is_hopeless:
+                return
             self.look(round(max(away, key=lambda sighting: sighting.energy).peak), None, false_alarm)
 
     def distinct(self) -> list[_Sighting]:
@@ -133,16 +151,18 @@ class _Search:
 def estimate_gates(frame: Frame, estimator: Estimator, request: Request) -> Result:
     """The targets of a frame of several gates. `request.targets` counts those of all gates together."""
     search = _Search(frame, estimator, request)
+    window = [gate for gate in range(len(frame.gates)) if search.in_window(gate)] or [0]
+    occupied = [gate for gate in window if frame.occupied[gate]]
+    strongest = max(occupied or window, key=lambda gate: search.power[gate])
     # Where the detector found nothing, the estimator's coherent test is the more sensitive one.
-    gates = np.flatnonzero(frame.occupied) if frame.occupied.any() else np.argmax(search.power)[None]
-    strongest = int(gates[np.argmax(search.power[gates])])
-    false_alarm = request.false_alarm / (len(gates) if frame.occupied.any() else len(frame.gates))
+    gates, false_alarm = occupied or [strongest], request.false_alarm / len(occupied or window)
     if request.targets is not None and len(gates) == 1:
         search.look(strongest, request.targets, false_alarm)
         found = search.sightings
     else:
-        for gate in gates:
-            search.look(int(gate), None, false_alarm)
+        for gate in sorted(gates, key=lambda gate: -search.power[gate]):
+            if not search.is_hopeless:
+                search.look(gate, None, false_alarm)
         search.follow_up(false_alarm)
         missing = (request.targets or 0) - len(search.distinct())
         if missing > 0:
@@ -160,7 +180,7 @@ def estimate_gates(frame: Frame, estimator: Estimator, request: Request) -> Resu
     return replace(
         search.results[strongest],
         targets=tuple(replace(sighting.target, range_m=search.range_m(sighting.peak)) for sighting in found),
-        flags=tuple(flags),
+        flags=tuple(flags + [Flag.POOR_FIT, Flag.TARGET_LIMIT] * search.is_hopeless),
         factors=factors,
     )
 
