@@ -8,12 +8,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from tbmimo.model.bench import Bench
+from tbmimo.model.calibration import Calibration
 from tbmimo.model.errors import InputError
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header
 from tbmimo.model.soundness import tensor_flags
 from tbmimo.model.wiring import wiring_of
+from tbmimo.recordings.calibration_file import load_calibration
 from tbmimo.recordings.export import save_frames
 from tbmimo.recordings.sigmf_file import SigmfFile, is_sigmf
 from tbmimo.recordings.tensors import tensor_frames
@@ -39,6 +41,7 @@ def import_data(
     axes: str | None = None,
     variable: str | None = None,
     force: bool = False,
+    calibration: Path | None = None,
 ) -> int:
     """Write a recording of tensors or of SigMF samples, and return its number of CPIs."""
     if not is_sigmf(data):
@@ -49,7 +52,24 @@ def import_data(
         header, frames = _snapshots(SigmfFile(data), bench)
     else:
         header, frames = _echoes(SigmfFile(data), bench)
-    return save_frames(output, header, _judged(frames, data), force, data)
+    frames = _judged(frames, data)
+    if calibration is not None:
+        header, frames = _calibrated(header, frames, load_calibration(calibration))
+    return save_frames(output, header, frames, force, data)
+
+
+def _calibrated(
+    header: Header, frames: Iterator[Frame], calibration: Calibration
+) -> tuple[Header, Iterator[Frame]]:
+    from tbmimo.processing import with_calibration
+    from tbmimo.replay import with_gains
+
+    if (gain := calibration.channel_gain) is None:
+        raise InputError(
+            "import takes a calibration made from a recording. "
+            "Import without this one, and give it to tbmimo estimate, which processes raw IQ again."
+        )
+    return with_calibration(header, calibration, math.nan), (with_gains(frame, gain) for frame in frames)
 
 
 def _judged(frames: Iterable[Frame], data: Path) -> Iterator[Frame]:

@@ -35,13 +35,14 @@ def import_(
     variable: Annotated[
         str | None, typer.Option(metavar="NAME", help="Which array to take, where several would fit.")
     ] = None,
+    calibration: options.Calibration = None,
     force: options.Force = False,
 ) -> None:
     """Make a recording from another program's tensors or raw IQ."""
     from tbmimo.benches import load_bench
     from tbmimo.importing import import_data
 
-    _report(import_data(data, load_bench(config), output, axes, variable, force), output)
+    _report(import_data(data, load_bench(config), output, axes, variable, force, calibration), output)
 
 
 def info(path: RecordingArgument, as_json: options.Json = False) -> None:
