@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+from support.chain import sim_bench
+from tbmimo.dsp.align import align
+from tbmimo.planning import plan_header
+from tbmimo.processing import Processor
+
+
+def sent(**changes):
+    header = plan_header(sim_bench(**changes))
+    return header.plan, Processor(header).drive
+
+
+def received(period, delay, gain, level=1e-3):
+    spectrum = np.fft.fft(period) * np.exp(-2j * np.pi * np.fft.fftfreq(len(period)) * delay)
+    stream = gain * np.tile(np.fft.ifft(spectrum), 9)
+    noise = np.random.default_rng(0).standard_normal((len(stream), 2)) @ [1, 1j]
+    return (stream + level * noise + 0.01).astype(np.complex64)[None]
+
+
+@pytest.mark.parametrize("kind", ["zadoff-chu", "lfm", "tones"])
+@pytest.mark.parametrize("steady", [True, False])
+@pytest.mark.parametrize("delay", [0, 0.4, 1000.5, 2345.67, 3999.2])
+def test_the_start_is_found_to_a_fraction_of_a_sample_and_slots_are_not_confused(kind, steady, delay):
+    plan, drive = sent(waveform={"kind": kind})
+    # Every slot carries a pulse, and those are stronger than the marker.
+    found = align(received(drive[0] + 3 * drive[1::6].sum(axis=0), delay, 0.1j), plan, steady)
+    assert found.found
+    assert not found.slipped
+    assert (found.start - delay + 1) % plan.period == pytest.approx(1, abs=0.005)
+    assert np.angle(found.gains[0], deg=True) == pytest.approx(90, abs=0.2)
+
+
+def test_without_a_reference_the_first_arrival_wins_over_a_stronger_echo():
+    plan, drive = sent(radio={"reference": False})
+    rows = received(drive[0], 700, 0.03) + received(drive[0], 715, 0.2, level=0)
+    assert align(rows, plan, steady=False).start == pytest.approx(700, abs=0.2)
+
+
+@pytest.mark.parametrize("steady", [True, False])
+def test_noise_and_pulses_with_no_marker_are_not_aligned(steady):
+    plan, drive = sent()
+    assert not align(received(drive[0], 0, 0), plan, steady).found
+    assert not align(received(drive[1], 0, 0.1), plan, steady).found
+    assert not align(np.zeros((1, 9 * plan.period), np.complex64), plan, steady).found
+
+
+@pytest.mark.parametrize("lost", [1, 8, 500])
+@pytest.mark.parametrize("where", [0.25, 0.5, 0.8])
+def test_lost_samples_are_never_taken_for_a_sound_capture(lost, where):
+    plan, drive = sent()
+    rows = received(drive[0], 100, 0.1)
+    at = int(where * rows.shape[1])
+    found = align(np.delete(rows, np.arange(at, at + lost), axis=1), plan, steady=True)
+    assert found.slipped or not found.found
