@@ -156,7 +156,7 @@ def test_imported_data_is_calibrated_from_another_recording(tmp_path, pulses, si
     assert thetas(replay(tmp_path / "plain.h5", calibration=cal)) == pytest.approx([-25], abs=0.2)
     assert thetas(replay(tmp_path / "fixed.h5")) == pytest.approx([-25], abs=0.2)
     assert thetas(replay(tmp_path / "fixed.h5", calibration=cal)) == pytest.approx([-25], abs=0.2)
-    with pytest.raises(InputError, match="array.rx"):
+    with pytest.raises(InputError, match=r"array\.rx"):
         replay(
             tmp_path / "plain.h5",
             calibration=cal,

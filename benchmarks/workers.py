@@ -1,0 +1,45 @@
+"""Two workers beside one, on a study and on a batch of recordings. Start-up is included."""
+
+import tempfile
+import time
+from pathlib import Path
+
+import yaml
+
+from benchmarks.measure import Table, starter, tbmimo
+
+LEAST_GAIN = 1.7
+RECORDINGS, CPIS = 12, 200
+
+
+def main() -> None:
+    table = Table("Work", "One worker, s", "Two, s", "Gain")
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "bench.yaml").write_text(yaml.safe_dump(starter("sim", timing={"pulses": 8})))
+        tbmimo("capture", "sim:", "-c", "bench.yaml", "--cpis", CPIS, "-o", "run.h5", folder=folder)
+
+        def study(jobs: int) -> object:
+            tbmimo("study", "example1", "-m", "vandermonde,ml", "-j", jobs, "-o", jobs, folder=folder)
+            return [path.read_bytes() for path in sorted(Path(folder, str(jobs)).glob("*.csv"))]
+
+        def batch(jobs: int) -> object:
+            return tbmimo("estimate", *["run.h5"] * RECORDINGS, "--json", "-j", jobs, folder=folder)
+
+        for name, run in (
+            ("`study example1 -m vandermonde,ml`", study),
+            (f"`estimate`, {RECORDINGS} recordings", batch),
+        ):
+            answers, times = [], []
+            for jobs in (1, 2):
+                start = time.perf_counter()
+                answers.append(run(jobs))
+                times.append(time.perf_counter() - start)
+            assert answers[0], "there is no output"
+            assert answers[0] == answers[1], "two workers gave other numbers"
+            gain = times[0] / times[1]
+            table.row(name, *(f"{value:.1f}" for value in times), f"{gain:.2f}", met=gain >= LEAST_GAIN)
+    table.finish()
+
+
+if __name__ == "__main__":
+    main()
