@@ -102,10 +102,10 @@ def leakage_moved(gates: ComplexArray, background: ComplexArray) -> bool:
 
     `gates` have had `background` subtracted.
     """
-    strength = np.sum(np.abs(background) ** 2, axis=(1, 2, 3))
-    gate = int(np.argmax(strength))
-    pulses = gates.shape[-1]
-    noise = np.median(np.abs(gates[:, ..., -1] - gates[:, ..., 0]) ** 2) * background[gate].size / pulses
+    flat = background.reshape(len(background), -1)
+    strength = np.vecdot(flat, flat).real
+    gate, sample = int(np.argmax(strength)), gates[:, 0, 0]
+    noise = np.median(np.abs(sample[..., -1] - sample[..., 0]) ** 2) * flat.shape[1] / gates.shape[-1]
     now = gates[gate].mean(axis=-1) + background[gate]
     return bool(strength[gate] > 1e4 * noise and unlikeness(background[gate], now) > STALE_CHANGE)
 

@@ -73,13 +73,14 @@ def _best_match(power: RealArray, looks: ComplexArray, plan: PulsePlan) -> tuple
     best = int(np.argmax(score))
     reach = plan.max_delay + len(plan.marker) // 4
     others = np.roll(score, -best)[reach : plan.period - reach]
-    typical = np.median(others)
+    typical = np.partition(others, len(others) // 2)[len(others) // 2]
     return best, bool(score[best] - typical > 2 * (others.max() - typical))
 
 
 def _first_arrival(power: RealArray, best: int, plan: PulsePlan, looks: int) -> int:
     before = power[np.arange(best - plan.max_delay - 1, best + 4) % plan.period]
-    noise = np.percentile(power, 10) / 0.1 if looks == 1 else np.percentile(power, 10)
+    # In a single look, the lowest tenth of noise lies at a tenth of its mean.
+    noise = np.partition(power, len(power) // 10)[len(power) // 10] * (10 if looks == 1 else 1)
     floor = max(FIRST_ARRIVAL_SHARE * before.max(), noise * (2 + 25 / np.sqrt(looks)))
     middle = before[1:-1]
     peaks = np.flatnonzero((middle >= before[:-2]) & (middle > before[2:]) & (middle > floor))

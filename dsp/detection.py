@@ -35,11 +35,19 @@ def crosstalk(config: BenchConfig, doppler: RealArray | float) -> RealArray:
     return np.asarray(np.maximum(STATIC_CROSSTALK, 1.5 * cycles_in_pulse))
 
 
+def static_part(gates: ComplexArray) -> ComplexArray:
+    """The mean over pulses, shape (G, S K N). A matrix product is several times quicker than `mean`."""
+    pulses = gates.shape[-1]
+    return np.asarray(gates.reshape(-1, pulses) @ np.full(pulses, 1 / pulses, gates.dtype)).reshape(
+        len(gates), np.prod(gates.shape[1:-1])
+    )
+
+
 def leftovers(gates: ComplexArray, background: ComplexArray | None) -> tuple[BoolArray, RealArray]:
     """The gates where the background's scale must be fitted anew, and the energy that this takes out."""
     if background is None:
         return np.zeros(len(gates), bool), np.zeros(len(gates))
-    static = gates.mean(axis=-1).reshape(len(gates), -1)
+    static = static_part(gates)
     signature = background.reshape(len(gates), -1)
     strength = np.vecdot(signature, signature).real.astype(float)
     along = np.abs(np.vecdot(signature, static)) ** 2 / np.maximum(strength, np.finfo(float).tiny)
@@ -74,7 +82,8 @@ def occupied_gates(gates: ComplexArray, config: BenchConfig, background: Complex
     threshold = noise * special.gammainccinv(channels, config.range.false_alarm / power.size)
     explained = np.zeros_like(power)
     if background is not None:
-        peak = max(np.vdot(gate, gate).real for gate in background) * gates.shape[-1]
+        flat = background.reshape(len(background), -1)
+        peak = np.vecdot(flat, flat).real.max() * gates.shape[-1]
         explained[:, 0] = np.sqrt(SUBTRACTION_DEPTH * peak)
 
     bandwidth, index = config.waveform.bandwidth, np.arange(len(gates))[:, None]
@@ -100,5 +109,7 @@ def _noise_level(power: RealArray, channels: int) -> float:
 
     It errs high by twice its own scatter, which keeps the false-alarm rate for a map of few cells.
     """
-    level = np.quantile(power, 0.25) / special.gammaincinv(channels, 0.25)
+    level = np.partition(power, power.size // 4, axis=None)[power.size // 4] / special.gammaincinv(
+        channels, 0.25
+    )
     return float(level * (1 + 2 * np.sqrt(4 / (channels * power.size))))

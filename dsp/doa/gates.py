@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tbmimo.dsp.detection import crosstalk, leftovers, peak_offsets
+from tbmimo.dsp.detection import crosstalk, leftovers, peak_offsets, static_part
 from tbmimo.dsp.steering import slow_time, spatial_factors, with_doppler
 from tbmimo.dsp.waveforms import range_envelope
 from tbmimo.model.arrays import ComplexArray, RealArray
@@ -50,21 +50,14 @@ class _Search:
         self._has_nuisance, removed = leftovers(frame.gates, frame.background)
         flat = frame.gates.reshape(len(frame.gates), -1)
         self.power: RealArray = np.maximum(np.vecdot(flat, flat).real - removed, 0)
+        #: The first and last gate of the range window. What peaks in the margins beyond is no target.
+        self.window = _window(frame)
         self.results: dict[int, Result] = {}
         self.sightings: list[_Sighting] = []
 
     @property
     def is_hopeless(self) -> bool:
         return sum(Flag.POOR_FIT in result.flags for result in self.results.values()) >= MOST_POOR_FITS
-
-    def in_window(self, gate: float) -> bool:
-        """The gates reach a little past the range window; what peaks out there is not a target."""
-        window, ranges = self.frame.bench.config.range, self.frame.range_m
-        if len(ranges) == 1 or window.max_m is None or np.isnan(ranges[0]):
-            return True
-        slack_m = 1.5 * abs(ranges[1] - ranges[0])
-        range_m = np.interp(gate, np.arange(len(ranges)), ranges)
-        return bool(window.min_m - slack_m <= range_m <= window.max_m + slack_m)
 
     def range_m(self, gate: float) -> float | None:
         if Flag.RANGE_RELATIVE in self.frame.flags or np.isnan(self.frame.range_m[0]):
@@ -91,7 +84,7 @@ class _Search:
             top = _own_peak(profile, gate, frame.bench.config.waveform.bandwidth)
             column = Factors(*(factor[:, index : index + 1] for factor in factors))
             peak = top + float(peak_offsets(profile, top))
-            if self.in_window(peak):
+            if self.window[0] <= peak <= self.window[1]:
                 self.sightings.append(_Sighting(gate, result.targets[index], column, peak, profile[top]))
 
     def _profiles(self, factors: Factors) -> RealArray:
@@ -103,12 +96,13 @@ class _Search:
         matches = np.einsum("gcl,cl->gl", over_time.reshape(len(gates), *spatial.shape), spatial.conj())
         gram = (spatial.conj().T @ spatial) * (slow.conj().T @ slow)
         grams = np.repeat(gram[None], len(gates), axis=0)
-        for gate in np.flatnonzero(self._has_nuisance):
-            assert background is not None
-            unit = background[gate].ravel() / np.linalg.norm(background[gate])
-            overlap = (unit @ spatial.conj()) * slow.conj().sum(axis=0)
-            matches[gate] -= overlap * np.vdot(unit, gates[gate].mean(axis=-1).ravel())
-            grams[gate] -= np.outer(overlap, overlap.conj()) / len(slow)
+        if background is not None:
+            shared = self._has_nuisance
+            units = background.reshape(len(gates), -1)[shared]
+            units = units / np.linalg.norm(units, axis=1, keepdims=True)
+            overlaps = (units @ spatial.conj()) * slow.conj().sum(axis=0)
+            matches[shared] -= overlaps * np.vecdot(units, static_part(gates[shared]))[:, None]
+            grams[shared] -= overlaps[:, :, None] * overlaps[:, None].conj() / len(slow)
         grams += 1e-9 * np.eye(len(gram))
         return np.asarray(np.abs(np.linalg.solve(grams, matches[..., None])[..., 0]) ** 2)
 
@@ -151,7 +145,7 @@ class _Search:
 def estimate_gates(frame: Frame, estimator: Estimator, request: Request) -> Result:
     """The targets of a frame of several gates. `request.targets` counts those of all gates together."""
     search = _Search(frame, estimator, request)
-    window = [gate for gate in range(len(frame.gates)) if search.in_window(gate)] or [0]
+    window = [gate for gate in range(len(frame.gates)) if search.window[0] <= gate <= search.window[1]] or [0]
     occupied = [gate for gate in window if frame.occupied[gate]]
     strongest = max(occupied or window, key=lambda gate: search.power[gate])
     # Where the detector found nothing, the estimator's coherent test is the more sensitive one.
@@ -183,6 +177,14 @@ def estimate_gates(frame: Frame, estimator: Estimator, request: Request) -> Resu
         flags=tuple(flags + [Flag.POOR_FIT, Flag.TARGET_LIMIT] * search.is_hopeless),
         factors=factors,
     )
+
+
+def _window(frame: Frame) -> tuple[float, float]:
+    window, ranges = frame.bench.config.range, frame.range_m
+    if len(ranges) == 1 or window.max_m is None or np.isnan(ranges[0]):
+        return -np.inf, np.inf
+    near, far = sorted((np.array([window.min_m, window.max_m]) - ranges[0]) / (ranges[1] - ranges[0]))
+    return near - 1.5, far + 1.5
 
 
 def _spatial(factors: Factors) -> ComplexArray:
