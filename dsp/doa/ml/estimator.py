@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbmimo.dsp.doa.ml.fit import Fit
+from tbmimo.dsp.doa.ml.fit import Fit, power
 from tbmimo.dsp.doa.ml.ghosts import Verdict
 from tbmimo.dsp.doa.ml.grouping import distinct_targets
 from tbmimo.dsp.doa.ml.mismatch import fluctuations, poorly_fitted
@@ -31,6 +31,7 @@ from tbmimo.model.result import Request, Result
 MOST_TARGETS = 64
 #: The targets asked for do not describe a scene whose other targets hold this share of their energy.
 _TOO_MUCH_LEFT = 0.25
+_CROWD = 4.5
 
 
 class _Solution(NamedTuple):
@@ -104,7 +105,10 @@ def _is_complete(fit: Fit) -> bool:
 
 
 def _counted(start: Fit) -> _Solution:
-    found = with_best_slow_time(with_best_start(count(start)))
+    found = count(start)
+    # A Doppler that a whole crowd does not explain is leakage or a faulty array; no other search mends that.
+    if not (found.limited and power(found.fit.tone_products).sum(axis=1).max(initial=0) > _CROWD):
+        found = with_best_slow_time(with_best_start(found))
     poor = bool(poorly_fitted(found.fit).any())
     fit, limited = with_best_receive(found) if poor else found
     limited &= fit.problem.request.targets is None

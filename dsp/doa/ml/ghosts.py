@@ -45,8 +45,7 @@ def judge(fit: Fit, index: int, gain: float, settled: bool = True) -> Verdict:
     energies[index] = 0
     parents = fit.coherence[index] * energies
     weak = gain < STRONGEST_GHOST * min(parents.sum(), problem.energy)
-    crowd = fit.coherence[index].sum()
-    if settled and (fit.cell_load[index] > manifold.rank - 0.25 or crowd > manifold.rank / 2 + 0.25):
+    if settled and _is_full(fit, index):
         return Verdict.GHOST if weak else Verdict.NO_ROOM
     cycles = abs(fit.points[index, DOPPLER] - fit.points[parents.argmax(), DOPPLER])
     other_alias = problem.has_aliases and cycles > 0.75
@@ -57,6 +56,15 @@ def judge(fit: Fit, index: int, gain: float, settled: bool = True) -> Verdict:
     if problem.model.free_slow_time and manifold.staggered and _is_slot_skew(fit, index, gain, energies):
         return Verdict.GHOST
     return Verdict.REAL
+
+
+def _is_full(fit: Fit, index: int) -> bool:
+    """Whether a target has so many others beside it that together they would fit almost anything."""
+    rank = fit.problem.manifold.rank
+    if fit.cell_load[index] > rank - 0.25 or fit.coherence[index].sum() > rank / 2 + 0.25:
+        return True
+    # Free receive signatures let a few more share a Doppler.
+    return fit.problem.has_tones and bool(power(fit.tone_products[index]).sum() > max(rank / 2, 5) + 0.25)
 
 
 def _is_residue(fit: Fit, index: int, gain: float, parents: RealArray, settled: bool) -> bool:

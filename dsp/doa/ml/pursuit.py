@@ -18,7 +18,11 @@ from tbmimo.model.arrays import ComplexArray
 MOST_COUNTED = 24
 #: A candidate that takes this share of the residual may only look weak because others are still in it.
 _MASKING_SHARE = 0.15
+#: A candidate below this share of a crowded cell is not one of a countable number of targets.
+_FUTILE_SHARE = 0.09
 _MOST_REJECTIONS = 4
+#: Lobes are checked while the targets are few, and otherwise only at the end.
+_MOST_MENDED = 5
 
 
 class Count(NamedTuple):
@@ -147,7 +151,7 @@ def _grow(fit: Fit) -> Count:
         if not promising and not masked:
             break
         trial, index = _with(fit, candidate), len(fit)
-        verdict = judge(trial, index, 3 * candidate.gain, settled=False) if promising else Verdict.REAL
+        verdict = _first_look(trial, candidate) if promising else Verdict.REAL
         if len(fit) >= most:
             return Count(kept, verdict is Verdict.REAL and bool(candidate.gain > threshold(fit)))
         if promising and not ahead and _may_mend(trial, candidate) and (reviewed := review(fit)) is not fit:
@@ -174,9 +178,23 @@ def _grow(fit: Fit) -> Count:
     return Count(kept, limited)
 
 
+def _first_look(trial: Fit, candidate: Candidate) -> Verdict:
+    """Spare the refining of a candidate that is a ghost even if its gain should treble."""
+    crowd = trial.coherence[-1].sum() - 1
+    # What is left of a cell looks like noise to a search, however strong: no crowd will explain it.
+    if (
+        candidate.share < _FUTILE_SHARE * min(crowd / 3, 1)
+        and trial.cell_excess[-1] > trial.cell_energies[-1] / 2
+    ):
+        return Verdict.GHOST
+    return judge(trial, len(trial) - 1, 3 * candidate.gain, settled=False)
+
+
 def _may_mend(trial: Fit, candidate: Candidate) -> bool:
     """Whether the candidate may only be making up for a target that sits on the wrong lobe."""
-    return bool(len(trial) > 1 and trial.inflation[-1] > 2 and candidate.share > 2 * _MASKING_SHARE)
+    return bool(
+        1 < len(trial) <= _MOST_MENDED and trial.inflation[-1] > 2 and candidate.share > 2 * _MASKING_SHARE
+    )
 
 
 def _may_mask(verdict: Verdict, candidate: Candidate, masked: bool, ahead: int) -> bool:

@@ -16,6 +16,9 @@ from tbmimo.model.arrays import BoolArray, RealArray
 _DECISIVE = 4.6
 #: Peaks whose heights differ by less than this share are a tie, however little noise there is.
 _TIE = 1e-6
+#: Each move costs a search for every target, and data that fit no model offer moves without end.
+_MOST_MOVES = 5
+_MOST_REVIEWED = 8
 
 
 class Rival(NamedTuple):
@@ -28,7 +31,7 @@ class Rival(NamedTuple):
 
 def review(fit: Fit) -> Fit:
     """Move targets to likelier rivals. Returns the same object if none moves."""
-    for _ in range(2 * len(fit)):
+    for _ in range(min(2 * len(fit), _MOST_MOVES) if len(fit) <= _MOST_REVIEWED else 1):
         for index, rival in enumerate(_rivals(fit)):
             if rival is None or rival.log_odds < 0.1:
                 continue

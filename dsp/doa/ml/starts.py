@@ -1,5 +1,6 @@
 """Other starts for a search that may have gone astray."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,25 +11,30 @@ from tbmimo.dsp.doa.ml.mismatch import mixes_aliases, poorly_fitted
 from tbmimo.dsp.doa.ml.pursuit import Count, count, extend, nothing, prune
 from tbmimo.dsp.doa.ml.refine import refine
 from tbmimo.dsp.doa.ml.rivals import ambiguous, review
-from tbmimo.dsp.doa.ml.search import aliases_of, penalties
+from tbmimo.dsp.doa.ml.search import aliases_of, penalties, strongest
 from tbmimo.dsp.doa.ml.threshold import charge
 from tbmimo.dsp.doa.vandermonde import vandermonde
 from tbmimo.model.errors import InputError
 from tbmimo.model.geometry import unit_vectors
 
+_MOST_CURVATURES = 3
+#: No curvature brings an echo into focus if its best peak holds less than this share of it.
+_FOCUSED = 0.15
+
 
 def with_best_start(first: Count) -> Count:
     """Count again from each start that the first outcome calls for, and keep the likeliest."""
     best, problem = first, first.fit.problem
-    for offset in _curvature_offsets(first.fit):
-        best = _likelier(best, count(nothing(problem.under(curvature_offset=offset))))
+    for other_start in _better_focused(first.fit):
+        best = _likelier(best, count(other_start))
     if aliases_of(problem, best.fit.points).any():
         plain = count(nothing(best.fit.problem.under(aliases=False)))
         plain = Count(Fit(best.fit.problem, plain.fit.points), plain.limited)
         best = plain if mixes_aliases(best.fit).any() else _likelier(best, plain)
-    if poorly_fitted(best.fit).any() and (other := or_algebraic(best.fit)) is not best.fit:
-        best = count(prune(other))
-    return _simplest(best)
+    if not poorly_fitted(best.fit).any():
+        return _simplest(best)
+    other = or_algebraic(best.fit)
+    return best if other is best.fit else count(prune(other))
 
 
 def or_algebraic(fit: Fit) -> Fit:
@@ -48,19 +54,20 @@ def or_algebraic(fit: Fit) -> Fit:
     return review(other) if other.cost < fit.cost - fit.noise else fit
 
 
-def _curvature_offsets(fit: Fit) -> list[float]:
-    """Other curvatures to search at, if the gate's is doubtful enough to blur a peak and is not borne out."""
+def _better_focused(fit: Fit) -> list[Fit]:
+    """Starts at other curvatures, if the gate's is doubtful enough to blur a peak and is not borne out."""
     problem, manifold = fit.problem, fit.problem.manifold
     blur = problem.curvature_std * manifold.bend
     astray = np.abs(fit.points[:, CURVATURE] - problem.curvature).max(initial=0) * manifold.bend
     if blur < 1 or (len(fit) and astray < 1.5 and not poorly_fitted(fit).any()):
         return []
-    low, high = (-2, 2) if problem.curvature else (0, 4)
-    offsets = np.linspace(low, high, min(2 * int(np.ceil(blur)), 12) + 1)
+    offsets = np.linspace(-2 if problem.curvature else 0, 4, 6 * min(math.ceil(blur / 2), 3) + 1)
+    problems = [problem.under(curvature_offset=float(offset)) for offset in offsets]
+    starts = [nothing(each) for each in problems if each.search_curvature * manifold.radius < 0.8]
+    candidates = [strongest(start, start.residual) for start in starts]
+    best = np.argsort([-candidate.gain for candidate in candidates])[:_MOST_CURVATURES]
     return [
-        float(x)
-        for x in offsets
-        if x and (problem.curvature + x * problem.curvature_std) * manifold.radius < 0.8
+        starts[i] for i in best if starts[i].problem.model.curvature_offset and candidates[i].share > _FOCUSED
     ]
 
 

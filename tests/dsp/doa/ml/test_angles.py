@@ -142,6 +142,14 @@ def test_a_rough_range_is_enough_for_curvature_and_parallax(range_m, gate_m):
         assert (result.model, result.flags) == ("full, spherical", ())
 
 
+@pytest.mark.parametrize(("range_m", "gate_m"), [(10, 7), (8, 20), (15, 0.1)])
+def test_a_wide_array_is_refocused_when_the_range_is_far_off(range_m, gate_m):
+    rx = {"count": 8, "spacing": 2.5, "start": 20}
+    bench = bench_of(**{**BEAMS, "origins": line(8, 4)}, rx=rx, timing="tdm")
+    result = solve(scene(RNG(0), bench, [-10, 15], snr_db=20, range_m=range_m), bench, range_m=gate_m)
+    assert (thetas(result), result.flags) == (pytest.approx([-10, 15], abs=0.01), ())
+
+
 @pytest.mark.parametrize("name", BENCHES)
 def test_leakage_far_above_a_static_target_is_fitted_with_it(name):
     bench, scores = BENCHES[name], []

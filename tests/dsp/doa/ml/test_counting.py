@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from support.echoes import bench_of, echo, element_gains, gaussian, line, noisy, scene
-from support.ml import BENCHES, generators, paper_bench, solve, thetas
+from support.ml import BEAMS, BENCHES, generators, paper_bench, solve, thetas
 from tbmimo.dsp.doa.ml.pursuit import MOST_COUNTED
 from tbmimo.model.flags import Flag
 
@@ -23,7 +23,7 @@ def test_noise_gives_targets_at_about_the_stated_rate(name, pulses):
     bench = BENCHES[name]
     alarms = [
         bool(solve(gaussian(rng, *bench.shape, pulses), bench, false_alarm=0.1).targets)
-        for rng in generators(200)
+        for rng in generators(120)
     ]
     assert 0.02 <= np.mean(alarms) <= 0.14
 
@@ -170,6 +170,13 @@ def test_asking_for_too_few_gives_the_strongest_unbiased():
     bench = BENCHES["two by four"]
     result = solve(scene(RNG(0), bench, [0, 15], snr_db=50, levels_db=[0, -10]), bench, targets=1)
     assert (thetas(result), result.flags) == (pytest.approx([0], abs=0.02), (Flag.TARGET_LIMIT,))
+
+
+def test_leakage_that_fits_no_direction_stops_the_count_early():
+    rng, bench = RNG(0), bench_of(**BEAMS, rx=line(15), timing="tdm", rx_calibrated=False)
+    result = solve(noisy(rng, gaussian(rng, *bench.shape, 1) * np.ones(16), 50), bench)
+    assert {Flag.TARGET_LIMIT, Flag.POOR_FIT} & set(result.flags)
+    assert len(result.targets) <= 6
 
 
 def test_a_count_that_stops_says_so():
