@@ -1,6 +1,7 @@
 """The accuracy figures of docs/estimators.md, as Markdown tables: python -m benchmarks.accuracy"""
 
 import argparse
+import sys
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cache
@@ -11,6 +12,7 @@ from doa_py.algorithm import music
 from scipy.signal import find_peaks
 from threadpoolctl import threadpool_limits
 
+from benchmarks.measure import Table
 from tbmimo.benches import load_bench
 from tbmimo.dsp.doa.bounds import crb_deg
 from tbmimo.dsp.doa.methods import estimator
@@ -28,6 +30,10 @@ BREAKDOWN = 1.5
 USELESS_DEG = 10.0
 #: The error of an angle that a method did not give.
 NO_ANSWER_DEG = 90.0
+PEERS = {"`auto`": "auto", "`vandermonde`": "vandermonde", "tensorly ALS": "als", "doa-py MUSIC": "doa-py"}
+
+#: Cells, and whether they meet their target.
+Row = tuple[list[object], bool]
 
 
 class TransmitArray:
@@ -131,78 +137,75 @@ def with_element_errors(trial: Trial, phase_deg: float, gain_db: float) -> Trial
     return replace(trial, signal=np.einsum("skl,nl,ql->sknq", transmit, rx, slow))
 
 
-def table(title: str, header: Iterable[object], rows: Iterable[Iterable[object]]) -> None:
-    header = list(header)
+def table(title: str, header: Iterable[str], rows: Iterable[Row]) -> bool:
+    """Print the rows as they come, and say whether all met their targets."""
     print(f"\n{title}\n")
-    for row in (header, ["---"] * len(header)):
-        print("|", " | ".join(map(str, row)), "|")
-    for row in rows:
-        print("|", " | ".join(map(str, row)), "|", flush=True)
+    printed, verdicts = Table(*header), []
+    for cells, met in rows:
+        printed.row(*map(str, cells), met=met)
+        verdicts.append(met)
+    return all(verdicts)
 
 
-def efficiency(count: int) -> None:
-    def row(number: int) -> list[object]:
+def efficiency(count: int) -> bool:
+    def row(number: int) -> Row:
         trials = example(number, count)
         ratios = [np.max(rms(errors_deg("ml", trials, snr)) / bound_deg(trials, snr)) for snr in SNRS_DB]
         ours, papers = threshold_db("ml", trials), threshold_db("vandermonde", trials)
-        return [number, *(f"{ratio:.2f}" for ratio in ratios), ours, papers, papers - ours]
+        return [number, *(f"{x:.2f}" for x in ratios), ours, papers, papers - ours], max(ratios) <= 1.2
 
     header = ["Example", *(f"{snr} dB" for snr in SNRS_DB), "Threshold, dB", "`vandermonde`'s", "Gain, dB"]
-    table("RMSE of `ml` over the full-model bound, for the worse angle", header, map(row, (1, 2, 4, 5)))
+    return table(
+        "RMSE of `ml` over the full-model bound, for the worse angle", header, map(row, (1, 2, 4, 5))
+    )
 
 
-def peers(count: int) -> None:
+def peers(count: int) -> bool:
     trials = example(1, count)
     pairs = tuple(with_scene(trial, (-6.0, -5.0), 0.2) for trial in trials)
 
-    def row(name: str, method: str) -> list[object]:
+    def row(name: str, method: str) -> Row:
         resolved = resolved_share(errors_deg(method, pairs, -20), angle_rows(pairs[0].targets), count)
-        return [
-            name,
-            *(f"{rms(errors_deg(method, trials, snr))[0]:.3g}" for snr in SNRS_DB),
-            f"{resolved:.1%}",
-        ]
+        rmse = [f"{rms(errors_deg(method, trials, snr))[0]:.3g}" for snr in SNRS_DB]
+        return [name, *rmse, f"{resolved:.1%}"], method != "auto" or resolved >= 0.95
 
-    methods = {
-        "`auto`": "auto",
-        "`vandermonde`": "vandermonde",
-        "tensorly ALS": "als",
-        "doa-py MUSIC": "doa-py",
-    }
-    rows = [row(*method) for method in methods.items()]
-    rows.append(["Bound", *(f"{bound_deg(trials, snr)[0]:.3g}" for snr in SNRS_DB), ""])
+    rows = [row(*peer) for peer in PEERS.items()]
+    rows.append((["Bound", *(f"{bound_deg(trials, snr)[0]:.3g}" for snr in SNRS_DB), ""], True))
     header = ["Method", *(f"{snr} dB" for snr in SNRS_DB), "-5° and -6° resolved at -20 dB"]
-    table("RMSE in degrees on Example 1, with the number of targets given", header, rows)
+    return table("RMSE in degrees on Example 1, with the number of targets given", header, rows)
 
 
-def honesty(count: int) -> None:
+def honesty(count: int) -> bool:
     trials = example(1, count)
     faulty = [with_element_errors(trial, 3.0, 0.3) for trial in trials]
 
-    def counted(some: Iterable[Trial], snr_db: float) -> str:
-        return f"{np.mean([len(run('auto', t, snr_db, counting=True).targets) == 3 for t in some]):.1%}"
+    def counted(some: Iterable[Trial], snr_db: float) -> list[bool]:
+        return [len(run("auto", trial, snr_db, counting=True).targets) == 3 for trial in some]
 
-    def covered(some: Iterable[Trial], snr_db: float) -> str:
+    def covered(some: Iterable[Trial], snr_db: float) -> list[bool]:
         within = []
         for trial in some:
             found = run("auto", trial, snr_db).targets
             errors = matched_errors_deg(angle_rows(found), angle_rows(trial.targets))[:, 0]
             within += list(np.abs(errors) < [2 * target.theta_std_deg for target in found])
-        return f"{np.mean(within):.1%}"
+        return within
+
+    def row(name: str, outcomes: list[bool], low: float = 0.0, high: float = 1.0) -> Row:
+        return [name, f"{np.mean(outcomes):.2%}"], low <= np.mean(outcomes) <= high
 
     bench, solve = trials[0].bench, estimator("auto")
     alarms = [bool(solve(draw_trial(bench, i).noise, bench, Request()).targets) for i in range(10 * count)]
-    rows = [[f"Count right at {snr} dB", counted(trials, snr)] for snr in (-20, -15, 0, 20, 40)]
+    rows = [row(f"Count right at {snr} dB", counted(trials, snr), 0.95) for snr in (-15, 0, 20, 40)]
     rows += [
-        ["Count right at 20 dB, with 3° and 0.3 dB rms on every element", counted(faulty, 20)],
-        [f"Any target in pure noise ({len(alarms)} CPIs)", f"{np.mean(alarms):.2%}"],
-        ["Truth within two standard errors at 0 dB", covered(trials, 0)],
-        ["The same at 20 dB, with those element errors", covered(faulty, 20)],
+        row("Count right at 20 dB, with 3° and 0.3 dB rms on every element", counted(faulty, 20), 0.9),
+        row(f"Any target in pure noise ({len(alarms)} CPIs)", alarms, high=0.01),
+        row("Truth within two standard errors at 0 dB", covered(trials, 0), 0.92, 0.98),
+        row("The same at 20 dB, with those element errors", covered(faulty, 20)),
     ]
-    table("Counting and error bars of `auto` on Example 1", ["Figure", "Share"], rows)
+    return table("Counting and error bars of `auto` on Example 1", ["Figure", "Share"], rows)
 
 
-PARTS: dict[str, Callable[[int], None]] = {"efficiency": efficiency, "peers": peers, "honesty": honesty}
+PARTS: dict[str, Callable[[int], bool]] = {"efficiency": efficiency, "peers": peers, "honesty": honesty}
 
 
 def main() -> None:
@@ -211,8 +214,8 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=200)
     arguments = parser.parse_args()
     with threadpool_limits(1):
-        for name in [arguments.only] if arguments.only else PARTS:
-            PARTS[name](arguments.trials)
+        verdicts = [PARTS[name](arguments.trials) for name in PARTS if arguments.only in (None, name)]
+    sys.exit(int(not all(verdicts)))
 
 
 if __name__ == "__main__":

@@ -115,14 +115,31 @@ def pad(fit: Fit, targets: int) -> Fit:
 
 
 def exchange(fit: Fit) -> Fit:
-    """Trade the weakest target for a candidate while that lowers the cost."""
+    """Trade the weakest target for a candidate, or for half of a close pair, while that lowers the cost."""
     for _ in range(len(fit) + 2):
         more = extend(fit, len(fit) + 1)
-        trial = refine(more.without(int(more.gains.argmin())))
+        trials = [more.without(int(more.gains.argmin()))]
+        if len(fit) <= _MOST_MENDED:
+            trials += _splits(fit.without(int(fit.gains.argmin())))
+        trial = min(map(refine, trials), key=lambda option: option.cost)
         if trial.cost > fit.cost - fit.noise:
             break
         fit = trial
     return fit
+
+
+def _splits(fit: Fit) -> list[Fit]:
+    """Each target as two, along each angle. One target midway hides a close pair from a search."""
+    manifold = fit.problem.manifold
+    steps = np.eye(manifold.angles)[:, :, None] * np.array([-0.3, 0.3]) / manifold.widths[0]
+    return [
+        Fit(
+            fit.problem,
+            np.concatenate([np.delete(fit.points, index, 0), manifold.turned(fit.points[[index] * 2], step)]),
+        )
+        for index in range(len(fit))
+        for step in steps
+    ]
 
 
 def count(fit: Fit) -> Count:

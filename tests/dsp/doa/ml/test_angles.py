@@ -66,6 +66,14 @@ def test_targets_a_degree_apart_are_resolved_deep_in_noise():
         assert thetas(solve(tensor, bench, targets=2)) == pytest.approx([-6, -5], abs=0.5)
 
 
+@pytest.mark.parametrize("index", [49, 69, 184])
+def test_a_close_pair_is_not_lost_to_a_noise_peak(index):
+    # In these trials one target midway leaves less for a search to find than the noise does.
+    trial = draw_trial(paper_bench(2), index)
+    targets = solve(trial.tensor(-20), trial.bench, targets=3).targets
+    assert np.abs(matched_errors_deg(angle_rows(targets), angle_rows(trial.targets))).max() < 7
+
+
 def test_snr_is_the_echos_energy_over_the_noise_in_one_entry():
     bench = BENCHES["beamspace"]
     tensor = scene(RNG(0), bench, [10], snr_db=5)
