@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 from tbmimo.dsp.waveforms import WAVEFORMS, marker, worst_sidelobe_db
 from tbmimo.model.arrays import SPEED_OF_LIGHT_MPS, IntArray
@@ -34,10 +35,13 @@ def max_range_m(config: BenchConfig) -> float:
     """The far end of the range window."""
     if config.range.max_m is not None:
         return config.range.max_m
-    reach = [config.range.min_m + min(150.0, 64 * gate_m(config))]
-    if config.radio.board == "sim":
-        reach += [1.1 * item.range_m for item in config.scene.targets if item.range_m]
-    return max(reach)
+    return max(config.range.min_m + min(150.0, 64 * gate_m(config)), 1.1 * scene_reach_m(config))
+
+
+def scene_reach_m(config: BenchConfig) -> float:
+    """The furthest target that the default window must hold. A board's window never depends on a scene."""
+    ranges = [target.range_m or 0.0 for target in config.scene.targets]
+    return max(ranges, default=0.0) if config.radio.board == "sim" else 0.0
 
 
 def gate_lags(config: BenchConfig) -> IntArray:
@@ -96,9 +100,7 @@ def _body_samples(config: BenchConfig, count: int, max_delay: int) -> int:
         needed = count * (max_delay + MARGIN_GATES + SPACING)
     given = config.waveform.samples
     if given is None:
-        # Shifts of 2, 3 or 5 times a power of two keep the FFTs quick.
-        shift = max(needed, 128) / count
-        return count * min(base * 2 ** max(0, math.ceil(math.log2(shift / base))) for base in (2, 3, 5))
+        return count * int(next_fast_len(math.ceil(max(needed, 128) / count), real=True))
     if given < needed or given % count:
         raise InputError(
             f"waveform.samples is {given}, but {count} waveforms that stay orthogonal out to "

@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 
-from tbmimo.dsp.schedule import max_range_m, plan_pulses
+from tbmimo.dsp.schedule import gate_m, max_range_m, plan_pulses, scene_reach_m
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError
 from tbmimo.model.header import Header
+from tbmimo.model.plan import PulsePlan
 
 
 def plan_header(bench: Bench) -> Header:
@@ -18,13 +19,27 @@ def plan_header(bench: Bench) -> Header:
             "array.steering_sign: -1 is for imported data; a radio's angles would come out mirrored. "
             "Remove it."
         )
-    plan = plan_pulses(bench)
+    max_m, plan = _widest_plan(bench)
     settled = config.model_copy(
         update={
             "timing": config.timing.model_copy(update={"pri_s": plan.pri_s}),
             "waveform": config.waveform.model_copy(update={"samples": plan.body}),
-            "range": config.range.model_copy(update={"max_m": max_range_m(config)}),
+            "range": config.range.model_copy(update={"max_m": max_m}),
         }
     )
     timing = replace(bench.timing, pri_s=plan.pri_s)
     return Header(replace(bench, config=settled, timing=timing), "capture", plan=plan)
+
+
+def _widest_plan(bench: Bench) -> tuple[float, PulsePlan]:
+    """A range window that the config leaves open gives way to a PRI or a pulse length that it sets."""
+    config, max_m = bench.config, max_range_m(bench.config)
+    least_m = config.range.max_m or max(scene_reach_m(config), config.range.min_m + gate_m(config))
+    while True:
+        window = config.range.model_copy(update={"max_m": max_m})
+        try:
+            return max_m, plan_pulses(replace(bench, config=config.model_copy(update={"range": window})))
+        except InputError:
+            if max_m <= least_m:
+                raise
+            max_m = max(0.9 * max_m, least_m)

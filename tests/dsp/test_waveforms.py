@@ -66,7 +66,7 @@ def test_a_disabled_element_is_silent_in_every_subarray():
     ("changes", "message"),
     [
         ({"timing": {"pri_s": 10e-6}}, "pri_s is 1e-05"),
-        ({"waveform": {"samples": 48}}, "at least 117"),
+        ({"waveform": {"samples": 48}, "range": {"max_m": 150}}, "at least 117"),
         ({"timing": {"pri_s": 0.5}}, "the limit is"),
         ({"array": {"steering_sign": -1}}, "mirrored"),
     ],
@@ -74,3 +74,11 @@ def test_a_disabled_element_is_silent_in_every_subarray():
 def test_pulses_that_cannot_work_are_refused(changes, message):
     with pytest.raises(InputError, match=message):
         plan_header(sim_bench(**changes))
+
+
+def test_an_open_range_window_gives_way_to_the_pri_but_not_below_the_scene():
+    crowded = {"array": {"origins": {"count": 8, "spacing": 3}}, "beamspace": {"weights": "identity"}}
+    header = plan_header(sim_bench({"theta_deg": 0, "range_m": 60}, timing={"pri_s": 140e-6}, **crowded))
+    assert 60 <= header.bench.config.range.max_m < 150
+    with pytest.raises(InputError, match="reach 140 m"):
+        plan_header(sim_bench({"theta_deg": 0, "range_m": 140}, timing={"pri_s": 140e-6}, **crowded))
