@@ -39,7 +39,7 @@ def tensor_conditions_of(header: Header) -> Conditions:
 
 def _by_name(conditions: Conditions) -> dict[str, Any]:
     """Each condition under the name that the user knows it by."""
-    named = {
+    named: dict[str, Any] = {
         "carrier_hz": conditions.carrier_hz,
         "the transmit geometry": conditions.elements,
         "the receive geometry, array.rx": conditions.receivers,

@@ -86,8 +86,9 @@ def background_bodies(
     """The bodies (N, 1, slots, P) that the empty scene returns for this drive."""
     elements, receivers, measured = background.response.shape
     lags = np.arange(measured) - (measured - background.max_delay) // 2
-    response = np.zeros((elements, receivers, plan.body), complex)
-    np.add.at(response, (..., lags % plan.body), background.response[..., lags])
+    by_lag = np.zeros((plan.body, elements, receivers), complex)
+    np.add.at(by_lag, lags % plan.body, np.moveaxis(background.response, -1, 0)[lags])
+    response = np.moveaxis(by_lag, 0, -1)
     # The response was measured through the probe's Hann spectrum, which must not count twice.
     cycles = fft.fftfreq(plan.body) / bandwidth
     hann = np.cos(np.pi * cycles) ** 2 * (np.abs(cycles) < 0.5)

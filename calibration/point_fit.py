@@ -42,7 +42,7 @@ def echo_lag(response: ComplexArray, modes: ComplexArray) -> int:
     """The signed lag of the strongest echo in (M, N, P) that is not a remainder of the background."""
     rest = response - np.tensordot(_mode_weights(response, modes), modes, 1)
     lag, body = int(np.argmax(np.sum(np.abs(rest) ** 2, axis=(0, 1)))), response.shape[-1]
-    return (lag + HALF_WINDOW) % body - HALF_WINDOW
+    return (lag + HALF_WINDOW) % int(body) - HALF_WINDOW
 
 
 def fit_point(

@@ -121,7 +121,7 @@ class Probe:
             halves[2 * index // cpis] += values
             counts[2 * index // cpis] += 1
         return Response(
-            halves / np.maximum(counts, 1)[:, None, None, None],
+            np.asarray(halves / np.maximum(counts, 1)[:, None, None, None], complex),
             np.reshape(peaks, (-1, *halves.shape[1:3])),
             np.degrees(np.unwrap(common)),
             anchor if counts.all() else None,

@@ -66,12 +66,14 @@ class Processor:
         self._range_m = np.full(1, np.nan) if config.waveform.kind == "tones" else lags * gate_m(config)
         self._decode = bench.timing.code.conj().T if bench.timing.multiplexing == "coded" else None
         self._spectra: ComplexArray = np.ones((bench.shape[2], self._plan.body), complex)
-        self._decouple = self._anchor = self._background = None
+        self._decouple: ComplexArray | None = None
+        self._anchor: ComplexArray | None = None
+        self._background: ComplexArray | None = None
         self._zero_lag = 0.0
         self._late: ComplexArray | None = None
         corrected = calibration is not None and calibration.corrects_channels
         if calibration is not None and calibration.tx is not None and sent_with is not None:
-            sent = sent_with.calibration and sent_with.calibration.tx
+            sent = sent_with.calibration.tx if sent_with.calibration else None
             corrected, self._late = corrections.after_the_fact(calibration.tx, sent, bench, self._plan.body)
         if calibration is not None:
             self._prepare(calibration)

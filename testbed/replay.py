@@ -45,7 +45,7 @@ class Revised(Source):
                 )
             self._processor = Processor(self.header, sent_with=recorded)
         elif calibration is not None and calibration.channel_gain is not None:
-            before = recorded.calibration and recorded.calibration.channel_gain
+            before = recorded.calibration.channel_gain if recorded.calibration else None
             self._gain = calibration.channel_gain / (1 if before is None else before)
 
     def __iter__(self) -> Iterator[Frame]:

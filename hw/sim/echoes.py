@@ -10,10 +10,11 @@ def place_m(target: Target, centre_m: RealArray, range_m: float) -> RealArray:
     """The target's (x, y, z)."""
     theta = np.radians(target.theta_deg)
     if target.phi_deg is None:
-        return centre_m + range_m * np.array([np.sin(theta), 0.0, np.cos(theta)])
-    phi = np.radians(target.phi_deg)
-    across = range_m * np.sin(phi)
-    return centre_m + np.array([across * np.cos(theta), across * np.sin(theta), range_m * np.cos(phi)])
+        ray = [np.sin(theta), 0.0, np.cos(theta)]
+    else:
+        phi = np.radians(target.phi_deg)
+        ray = [np.sin(phi) * np.cos(theta), np.sin(phi) * np.sin(theta), np.cos(phi)]
+    return centre_m + range_m * np.array(ray, float)
 
 
 def _travel(distance_m: RealArray, frequency_hz: RealArray) -> ComplexArray:

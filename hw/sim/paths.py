@@ -69,7 +69,7 @@ def draw_paths(
     rng = np.random.default_rng([scene.seed, 1])
 
     def phasors(*shape: int) -> ComplexArray:
-        return np.exp(2j * np.pi * rng.random(shape))
+        return np.asarray(np.exp(2j * np.pi * rng.random(shape)))
 
     def misplaced(positions: RealArray) -> RealArray:
         error = rng.standard_normal(positions.shape) * faults.position_error

@@ -97,8 +97,11 @@ def estimate(
     settings: dict[str, Any] = {"method": method, "targets": targets, "reshape": reshape and reshape.upper()}
     if false_alarm is not None:
         settings["false_alarm"] = false_alarm
-    solve = partial(estimation.estimate, **settings)
-    selection = {"cpis": options.selection(cpis, "--cpis"), "gates": options.selection(gates, "--gates")}
+    solve: Callable[[Frame], Result] = partial(estimation.estimate, **settings)
+    selection: dict[str, Any] = {
+        "cpis": options.selection(cpis, "--cpis"),
+        "gates": options.selection(gates, "--gates"),
+    }
     is_batch = len(names) > 1 or scheduler is not None
     if is_batch:
         if follow or paced or record or any(map(sources.is_uri, names)):
