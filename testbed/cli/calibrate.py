@@ -150,6 +150,9 @@ def _reported(bench: "Bench", output: Path, plot: Path | None, force: bool) -> "
 
     check_destination(output, force=True)
     if plot is not None:
+        from tbmimo.plots.style import picture_format
+
+        picture_format(plot)
         check_destination(plot, force)
     outcome, verdict = Outcome(), "FAIL"
     try:

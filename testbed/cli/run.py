@@ -91,9 +91,12 @@ def estimate(
     """Find the targets in each CPI of a board, the simulator or recordings."""
     from tbmimo import estimation, sources
     from tbmimo.dsp.doa.methods import estimator
+    from tbmimo.recordings.destination import check_destination
     from tbmimo.recordings.results import ResultWriter
 
     estimator(method)
+    if record is not None:
+        check_destination(record, force, Path(names[0]))
     settings: dict[str, Any] = {"method": method, "targets": targets, "reshape": reshape and reshape.upper()}
     if false_alarm is not None:
         settings["false_alarm"] = false_alarm

@@ -52,6 +52,8 @@ def test_a_recording_is_replaced_only_with_force(recorded, tmp_path):
     assert (tmp_path / "old.h5").read_text() == "mine"
     tbmimo(*command, "--force")
     assert h5py.is_hdf5(tmp_path / "old.h5")
+    onto_itself = "estimate", tmp_path / "old.h5", "--record", tmp_path / "old.h5", "--force"
+    assert "also the input" in tbmimo(*onto_itself, code=2).stderr
 
 
 def test_cpis_gates_and_the_range_window_can_be_chosen_on_replay(recorded, tmp_path):
