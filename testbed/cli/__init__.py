@@ -5,10 +5,11 @@ import logging
 import os
 import signal
 import sys
+from typing import Annotated
 
 import typer
 
-from tbmimo.cli.output import warn
+from tbmimo.cli.output import say, warn
 from tbmimo.model.errors import TbmimoError
 
 #: Modules of this package, each with a `register(app)`, in the order that `--help` lists their commands.
@@ -20,6 +21,20 @@ class _Warnings(logging.Handler):
         warn(f"warning: {record.getMessage()}")
 
 
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        say(f"tbmimo {version('tbmimo')}")
+        raise typer.Exit
+
+
+def _options(
+    _: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Holds the options that come before a command."""
+
+
 def build_app() -> typer.Typer:
     app = typer.Typer(
         help="Hardware-in-the-loop testbed for transmit-beamspace MIMO radar.",
@@ -27,7 +42,9 @@ def build_app() -> typer.Typer:
         no_args_is_help=True,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
+    app.callback()(_options)
     for name in COMMAND_MODULES:
         importlib.import_module(f"{__name__}.{name}").register(app)
     return app

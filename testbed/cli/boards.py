@@ -37,7 +37,7 @@ def emulate(
 
 
 def mute(uri: Annotated[str, _URI]) -> None:
-    """Silence a board's transmitter and read that back, as after a crash. Needs no config."""
+    """Silence a board's transmitter, as after a crash. It reads that back, and needs no config."""
     from tbmimo.hw.boards import mute_board
 
     say(f"The {mute_board(uri)} at {uri} is muted.")

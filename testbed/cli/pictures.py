@@ -70,7 +70,7 @@ def plot(
     targets: options.Targets = None,
     force: options.Force = False,
 ) -> None:
-    """Draw a bench's layout, beams and waveforms, and the maps of a recording or of its simulated scene."""
+    """Draw a config or a recording: layout, beams, waveforms and maps."""
     from tbmimo.plots.sheet import plot_file
     from tbmimo.plots.style import picture_format, save_figure
 
@@ -93,7 +93,7 @@ def report(
     targets: options.Targets = None,
     force: options.Force = False,
 ) -> None:
-    """Write one self-contained HTML page on a recording: flags, calibration, errors and pictures."""
+    """Write one HTML page on a recording. It needs no other file."""
     from tbmimo.plots.report import report_page
 
     solve = _solver(method, targets)

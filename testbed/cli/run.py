@@ -88,7 +88,7 @@ def estimate(
     jobs: options.Jobs = 1,
     scheduler: options.Scheduler = None,
 ) -> None:
-    """Find the targets in each CPI of a board, the simulator or recordings."""
+    """Find the targets of a board, the simulator or recordings."""
     from tbmimo import estimation, sources
     from tbmimo.dsp.doa.methods import estimator
     from tbmimo.recordings.destination import check_destination

@@ -154,4 +154,5 @@ def test_the_package_and_its_help_load_nothing_heavy():
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
         == "[]\n"
     )
+    assert tbmimo("--version").stdout.startswith("tbmimo 0.")
     assert all(getattr(api, name) for name in api.__all__)
