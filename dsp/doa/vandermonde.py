@@ -92,8 +92,9 @@ def _reshapes(bench: Bench, count: int, pulses: int, forced: Name | None) -> Ite
         yield from _holding(count, pulses, smoothed(bench, "F"))
 
 
-def _holding(count: int, pulses: int, *reshapes: Reshape | None) -> list[Reshape]:
-    return [reshape for reshape in reshapes if reshape is not None and count <= reshape.most_targets(pulses)]
+@lru_cache(maxsize=64)
+def _holding(count: int, pulses: int, *reshapes: Reshape | None) -> tuple[Reshape, ...]:
+    return tuple(way for way in reshapes if way is not None and count <= way.most_targets(pulses))
 
 
 def _best(tried: list[tuple[Reshape, Findings]]) -> tuple[Reshape, Findings]:
@@ -123,12 +124,13 @@ def _read(
     split: Decomposition, finder: Locator, doubted: Sequence[bool] = ()
 ) -> tuple[Findings, float, bool]:
     """A decomposition's targets, their summed misfit, and whether a column looks like a mixture."""
-    factors, impure = split.factors()
-    variances, weak = split.variances, split.weak().tolist()
+    factors, impurity = split.factors()
+    variances, weak = split.variances, split.weak()
     directions, bearings = finder.locate({"G": factors[0], "X": factors[1]}, variances)
     if any(doubted):
         bearings = [b._replace(ambiguous=b.ambiguous or d) for b, d in zip(bearings, doubted, strict=True)]
-    surplus = (impure - most_noise(split.columns[0].size) * variances).tolist()
+    impure, allowed = impurity.tolist(), most_noise(split.columns[0].size)
+    surplus = [share - allowed * variance for share, variance in zip(impure, variances.tolist(), strict=True)]
     flags = [flags_of(b, extra > MISMATCH, w) for b, extra, w in zip(bearings, surplus, weak, strict=True)]
     measured = split.subspace.noise_samples >= FEWEST_NOISE_SAMPLES
     errors = None
@@ -141,7 +143,7 @@ def _read(
     noise = split.noise if measured else None
     found = Findings(directions, flags, factors, noise, errors if measured else None, split.leaves_echoes())
     mixed = not any(weak) and max(*surplus, *(bearing.excess for bearing in bearings)) > 1e-10
-    return found, sum(bearing.misfit for bearing in bearings) + float(impure.sum()), mixed
+    return found, sum(bearing.misfit for bearing in bearings) + sum(impure), mixed
 
 
 @lru_cache(maxsize=16)

@@ -60,3 +60,8 @@ def test_echoes_that_cancel_on_a_channel_are_seldom_taken_for_a_dead_one(origins
         tensor = model_tensor(bench, directions, np.zeros(2), amplitude * phases, 32)
         flagged += bool(tensor_flags((tensor + noise(tensor.shape, seed))[None], bench))
     assert flagged <= 0.03 * 200
+
+
+@pytest.mark.parametrize("first", [0, 1, 1j, 1 + 1j])
+def test_one_real_entry_does_not_make_a_tensor_real(first):
+    assert tensor_flags(changed(np.s_[0, 0, 0, 0], first)[None], BENCH) == ()

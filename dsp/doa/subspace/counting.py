@@ -21,6 +21,7 @@ SMOOTHING_LIFT = 3.0
 THRESHOLD = 1.15
 
 
+@lru_cache(maxsize=64)
 def noise_edge(rows: int, columns: int, chance: float = 1e-3) -> float:
     """The squared singular value that a matrix of unit complex noise exceeds with about this chance."""
     size = math.sqrt(rows) + math.sqrt(columns)

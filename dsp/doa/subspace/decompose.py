@@ -1,5 +1,7 @@
 """The paper's decomposition: a truncated SVD, then the eigenvectors of the shifts between subarrays."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from tbmimo.dsp.doa.subspace.counting import SMOOTHING_LIFT, THRESHOLD, noise_edge, significant
@@ -7,7 +9,7 @@ from tbmimo.dsp.doa.subspace.lattice import Shift
 from tbmimo.dsp.doa.subspace.matrices import TINY, Subspace, adjoint, rank_one, unit_rows
 from tbmimo.dsp.doa.subspace.reshapes import ROW_AXES, Reshape
 from tbmimo.dsp.doa.subspace.shifts import inverse
-from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
+from tbmimo.model.arrays import ComplexArray, RealArray
 
 #: A further component with less than this share of the weakest target's power does not disturb the targets.
 NEGLIGIBLE = 0.03
@@ -15,10 +17,11 @@ NEGLIGIBLE = 0.03
 FEWEST_NOISE_SAMPLES = 8
 
 
-def usable_shifts(reshape: Reshape, count: int) -> list[Shift]:
+@lru_cache(maxsize=64)
+def usable_shifts(reshape: Reshape, count: int) -> tuple[Shift, ...]:
     """The shifts with enough rows for so many targets."""
     pairs = zip(reshape.lattice.shifts, reshape.shift_limits, strict=True)
-    return [shift for shift, limit in pairs if limit >= count]
+    return tuple(shift for shift, limit in pairs if limit >= count)
 
 
 def blocks_of(reshape: Reshape, subspace: Subspace) -> ComplexArray:
@@ -35,7 +38,7 @@ class Decomposition:
         self.reshape, self.matrix, self.subspace, self.mixing = reshape, matrix, subspace, mixing
         self.unmixing, self.noise, count = inverse(mixing), subspace.noise, len(mixing)
         #: Each target's column of U E, as (L, origin, inner).
-        self.columns = (mixing.T @ subspace.basis.T).reshape(count, len(reshape.lattice.positions), -1)
+        self.columns = mixing.T.dot(subspace.basis.T).reshape(count, len(reshape.lattice.positions), -1)
         lifted = self.noise * (subspace.shape[1] - count)
         wander = [
             self.noise * (p + TINY) / max(p - lifted, p / 20, 1e-150) ** 2
@@ -44,24 +47,25 @@ class Decomposition:
         #: The noise in one entry of each of those columns, to first order.
         self.variances: RealArray = np.dot(wander, np.abs(mixing) ** 2)
 
-    def weak(self) -> BoolArray:
+    def weak(self) -> list[bool]:
         """Which components noise alone could have made: one or more for each eigenvalue in the noise."""
         count = len(self.mixing)
         rows, columns = self.subspace.shape
         lift = THRESHOLD if self.reshape.window is None else SMOOTHING_LIFT
         floor = lift * self.noise * noise_edge(rows - count + 1, columns - count + 1)
         power = self.subspace.power[:count]
-        if power[-1] > floor:
-            return np.zeros(count, bool)
+        if power.item(-1) > floor:
+            return [False] * count
         # The inverse of the energy that is a component's alone.
         frailty = (1 / (power + floor * 1e-9)) @ np.abs(self.mixing) ** 2
         frailty *= np.vecdot(self.unmixing, self.unmixing).real
-        return np.asarray(frailty >= min(1 / floor, np.sort(frailty)[-np.count_nonzero(power <= floor)]))
+        least = float(min(1 / floor, np.sort(frailty)[-np.count_nonzero(power <= floor)]))
+        return [own >= least for own in frailty.tolist()]
 
     def leaves_echoes(self) -> bool:
         """Whether the data hold a further component that matters."""
         count, power = len(self.mixing), self.subspace.power
-        if count >= len(power) or power[count] < NEGLIGIBLE * power[count - 1]:
+        if count >= len(power) or power.item(count) < NEGLIGIBLE * power.item(count - 1):
             return False
         lift = THRESHOLD if self.reshape.window is None else SMOOTHING_LIFT
         return significant(power, self.subspace.shape, 1e-3, lift) > count
@@ -70,7 +74,8 @@ class Decomposition:
         """Rows of G, X, B and C, all unit but the last, and the share of each column that is not rank one."""
         count, sizes, window = len(self.mixing), self.reshape.bench.shape, self.reshape.window
         split = ROW_AXES[self.reshape.name]
-        rest: ComplexArray = (self.unmixing @ adjoint(self.subspace.basis)) @ self.matrix
+        # Row by row, BLAS does not first copy the large matrix.
+        rest: ComplexArray = (self.unmixing.dot(adjoint(self.subspace.basis))[:, None] @ self.matrix)[:, 0]
         subarray, inner = rank_one(self.columns)
         if window is not None:
             across, rest = rank_one(rest.reshape(count, window.shape[1], -1))

@@ -10,12 +10,14 @@ import numpy as np
 from tbmimo.dsp.doa.subspace.manifold import (
     Parts,
     dimensions,
+    factor,
     middle,
     sees_every_angle,
     settle,
     signatures,
     singly,
 )
+from tbmimo.dsp.doa.subspace.matrices import TINY
 from tbmimo.dsp.doa.subspace.reshapes import origins_of
 from tbmimo.dsp.doa.subspace.scan import Scan, descend, scan_of
 from tbmimo.dsp.doa.subspace.tones import Ramp
@@ -89,7 +91,7 @@ class Locator:
         noises = variances.tolist()
         owners, directions = self._lobes(columns, noises)
         misfits = self._misfit(self.parts, columns, directions, owners).tolist()
-        central = (directions @ middle(self.bench)).tolist()
+        central = directions.dot(middle(self.bench)).tolist()
         inside = [True] * len(central)
         if min(central) <= self._core:
             # A target on the sector's edge is inside, though noise moves it.
@@ -99,23 +101,28 @@ class Locator:
         for owner, *facts in zip(owners.tolist(), misfits, inside, central, directions.tolist(), strict=True):
             lobes[owner].append(_Lobe(*facts))
         allowed = most_noise(sum(columns[part].shape[1] - 1 for part in self.parts))
-        chosen = [self._choose(own, v, allowed * v) for own, v in zip(lobes, noises, strict=True)]
-        return np.array([direction for direction, _ in chosen]), [bearing for _, bearing in chosen]
+        chosen, bearings = [], []
+        for own, variance in zip(lobes, noises, strict=True):
+            best, ambiguous = self._choose(own, variance, allowed * variance)
+            excess = max(best.misfit - allowed * variance, 0.0)
+            chosen.append(best.direction)
+            bearings.append(Bearing(best.misfit, excess, ambiguous, not best.inside))
+        return np.array(chosen), bearings
 
     def _lobes(self, columns: dict[str, ComplexArray], noises: list[float]) -> tuple[IntArray, RealArray]:
         """Every direction that could be a target's, and whose it would be."""
         costs: Any = float(len(self.parts))
         for part, table in self._tables.items():
-            costs = costs - np.abs(columns[part].astype(np.complex64) @ table) ** 2
+            costs = costs - np.abs(columns[part].astype(np.complex64).dot(table)) ** 2
         loss = GRID_LOSS[dimensions(self.bench)]
         bounds = [
             [best + min(2 * abs(best), 0.3) + min(2 * DECISIVE * noise, 0.5) + loss]
             for best, noise in zip(costs.min(axis=1).tolist(), noises, strict=True)
         ]
         owners, points = self.scan.minima(costs, costs <= np.array(bounds, np.float32))
-        starts = self.scan.directions[points]
+        starts = self.scan.directions.take(points, 0)
         if self.fine == "G" and self.bench.geometry.is_flat:
-            return owners, settle(self.bench, self.ramp.sharpen(columns["G"][owners], starts))
+            return owners, settle(self.bench, self.ramp.sharpen(columns["G"].take(owners, 0), starts))
 
         def cost(directions: RealArray, start: IntArray) -> RealArray:
             return self._misfit(self.fine, columns, directions, owners[start])
@@ -125,23 +132,26 @@ class Locator:
     def _misfit(
         self, parts: Parts, columns: dict[str, ComplexArray], directions: RealArray, owners: IntArray
     ) -> RealArray:
-        misfit = np.full(len(owners), float(len(parts)))
-        for part in singly(parts):
-            misfit -= np.abs(np.vecdot(signatures(self.bench, part, directions), columns[part][owners])) ** 2
-        return misfit
+        misfit: Any = float(len(parts))
+        for part in parts:
+            rows = factor(self.bench, part, directions)
+            match = np.abs(np.vecdot(rows, columns[part].take(owners, 0)))
+            misfit = misfit - match**2 / (np.vecdot(rows, rows).real + TINY)
+        return np.asarray(misfit)
 
-    def _choose(self, lobes: list["_Lobe"], variance: float, noise: float) -> tuple[list[float], Bearing]:
-        """The best lobe in the sector, unless one outside is decisively better."""
+    def _choose(self, lobes: list["_Lobe"], variance: float, noise: float) -> tuple["_Lobe", bool]:
+        """The best lobe in the sector, unless one outside is decisively better, and whether it has rivals."""
+        if len(lobes) == 1:
+            return lobes[0], False
         least = min(lobe.misfit for lobe in lobes)
         # Where even the best lobe misfits, the model is off, and may be as far off in a rival's favour.
         doubt = DECISIVE * variance + 2 * max(least - noise, 0.0) + 1e-9
         pool = [lobe for lobe in lobes if lobe.inside and lobe.misfit <= least + 2 * doubt] or lobes
         best = min(pool, key=lambda lobe: lobe.misfit - 1e-9 * lobe.central)
-        ambiguous = any(
+        return best, any(
             lobe.misfit <= best.misfit + doubt and math.dist(lobe.direction, best.direction) > self.scan.step
             for lobe in pool
         )
-        return best.direction, Bearing(best.misfit, max(best.misfit - noise, 0.0), ambiguous, not best.inside)
 
 
 class _Lobe(NamedTuple):

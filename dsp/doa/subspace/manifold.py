@@ -6,7 +6,6 @@ from typing import Literal, TypeAlias, cast
 import numpy as np
 
 from tbmimo.dsp.doa.subspace.matrices import unit_rows
-from tbmimo.dsp.steering import steer
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 
@@ -32,8 +31,16 @@ def positions(bench: Bench, part: str) -> RealArray:
 
 def factor(bench: Bench, part: str, directions: RealArray) -> ComplexArray:
     """Rows of one factor for directions (D, 3), not normalised."""
-    rows = steer(directions, positions(bench, part), bench.geometry.steering_sign)
-    return rows @ bench.weights.conj() if part == "X" else rows
+    exponents, weights = _steering(bench, part)
+    rows: ComplexArray = np.exp(directions.dot(exponents))
+    return rows if weights is None else rows.dot(weights)
+
+
+@lru_cache(maxsize=48)
+def _steering(bench: Bench, part: str) -> tuple[ComplexArray, ComplexArray | None]:
+    """The exponent (3, P) of each place for a unit of direction, and the weights that make beams of them."""
+    exponents = 2j * np.pi * bench.geometry.steering_sign * positions(bench, part).T
+    return exponents, bench.weights.conj() if part == "X" else None
 
 
 def signatures(bench: Bench, parts: Parts, directions: RealArray) -> ComplexArray:
@@ -66,7 +73,7 @@ _TURN_ABOUT_Y = np.array([[0.0, 0.0, -1.0], [0.0, 0.0, 0.0], [1.0, 0.0, 0.0]])
 def tangents(bench: Bench, directions: RealArray) -> RealArray:
     """Unit vectors (D, angles, 3) along which theta, and then phi, grow."""
     if bench.geometry.is_linear:
-        return np.asarray(directions @ _TURN_ABOUT_Y)[:, None]
+        return np.asarray(directions.dot(_TURN_ABOUT_Y))[:, None]
     theta = np.arctan2(directions[:, 1], directions[:, 0])
     along_theta = np.stack([-np.sin(theta), np.cos(theta), np.zeros_like(theta)], axis=1)
     return np.stack([along_theta, np.cross(along_theta, directions)], axis=1)

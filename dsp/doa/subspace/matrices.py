@@ -1,11 +1,11 @@
 """Truncated and rank-one decompositions, written for small matrices and few calls."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from tbmimo.dsp.doa.subspace.lapack import eigh_leading
 from tbmimo.model.arrays import ComplexArray, RealArray
 
 #: Keeps 0/0 out of normalisations.
@@ -33,8 +33,8 @@ class Subspace:
     @property
     def noise(self) -> float:
         """The power of one such entry, or that of rounding where there is less."""
-        outside = float(self.power[self.basis.shape[1] :].sum()) / max(self.noise_samples, 1)
-        return max(outside, 1e-16 * float(self.power[0]) / max(self.shape), TINY)
+        outside = sum(self.power[self.basis.shape[1] :].tolist()) / max(self.noise_samples, 1)
+        return max(outside, 1e-16 * self.power.item(0) / max(self.shape), TINY)
 
 
 def adjoint(matrices: ComplexArray) -> ComplexArray:
@@ -44,18 +44,16 @@ def adjoint(matrices: ComplexArray) -> ComplexArray:
 
 def unit_rows(rows: ComplexArray) -> ComplexArray:
     """Each row scaled to length 1; a zero row stays zero."""
-    return np.asarray(rows / np.sqrt(np.vecdot(rows, rows).real + TINY)[..., None])
+    return np.asarray(rows / np.sqrt(np.vecdot(rows, rows)[..., None] + TINY))
 
 
-def gram(matrix: ComplexArray, precision: type[np.floating[Any]] = np.float64) -> ComplexArray:
+def gram(matrix: ComplexArray, precision: type[np.complexfloating[Any, Any]] = np.complex128) -> ComplexArray:
     """M M^H, as a real symmetric product: numpy has BLAS do only half of that."""
-    rows = len(matrix)
-    parts = np.concatenate((matrix.real, matrix.imag), dtype=precision)
-    blocks = parts @ parts.T
-    product = np.empty((rows, rows), complex)
-    product.real = blocks[:rows, :rows] + blocks[rows:, rows:]
-    product.imag = blocks[rows:, :rows] - blocks[:rows, rows:]
-    return product
+    columns = np.ascontiguousarray(matrix.T, precision)
+    parts = columns.view(columns.real.dtype)
+    # Each row's I, then its Q, times every row.
+    products = parts.T.dot(parts).view(precision)
+    return (products[::2] - 1j * products[1::2]).T.astype(complex)
 
 
 def powers(matrix: ComplexArray) -> RealArray:
@@ -69,12 +67,12 @@ def leading(matrix: ComplexArray, count: int) -> Subspace:
     rows, columns = matrix.shape
     wide = matrix if rows <= columns else matrix.T
     # Single precision is twice as fast, for numbers within its range and sums that are not too long.
-    single = count < len(wide) and matrix.size < 2**18 and 1e-12 < abs(matrix[0, 0]) < 1e6
-    for precision in (np.float32, np.float64) if single else (np.float64,):
-        power, vectors = np.linalg.eigh(gram(wide, precision))
-        if power[(len(wide) - count) // 2] > SINGLE_RANGE * power[-1]:
+    single = count < len(wide) and matrix.size < 2**18 and 1e-12 < abs(matrix.item(0)) < 1e6
+    for precision in (np.complex64, np.complex128) if single else (np.complex128,):
+        power, vectors = eigh_leading(gram(wide, precision), count)
+        if power[(len(wide) + count - 1) // 2] > SINGLE_RANGE * power[0]:
             break
-    power, vectors = np.abs(power[::-1]), vectors[:, : -count - 1 : -1]
+    power = np.abs(power)
     if power[count - 1] <= GRAM_RANGE * power[0]:
         vectors, sizes, _ = np.linalg.svd(matrix.astype(complex), full_matrices=False)
         return Subspace(vectors[:, :count], sizes**2, (rows, columns))
@@ -88,12 +86,11 @@ def rank_one(matrices: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
     count, rows, columns = matrices.shape
     if rows > 4 * columns:
         right = rank_one(matrices.swapaxes(1, 2))[0]
-        left = np.vecdot(right[:, None], matrices)
-    else:
-        # Three steps of power iteration, from the strongest row.
-        square = matrices @ adjoint(matrices)
-        square *= 1 / (math.sqrt(np.vdot(square, square).real) + TINY)
-        start = square[np.arange(count), :, square.diagonal(0, 1, 2).real.argmax(1), None]
-        left = (square @ (square @ start))[..., 0]
-    left = unit_rows(left)
-    return left, (left.conj()[:, None] @ matrices)[:, 0]
+        left = unit_rows(np.vecdot(right[:, None], matrices))
+        return left, (left.conj()[:, None] @ matrices)[:, 0]
+    # Three steps of power iteration, from the strongest row.
+    square = matrices @ adjoint(matrices)
+    square *= 1 / (np.vdot(matrices, matrices).real + TINY)
+    strongest = square.real.diagonal(0, 1, 2).argmax(1) + np.arange(0, count * rows, rows)
+    weights = unit_rows(square.reshape(-1, 1, rows).take(strongest, 0) @ square @ square)
+    return weights[:, 0].conj(), (weights @ matrices)[:, 0]

@@ -26,13 +26,14 @@ def polish(
     """
     count, origins, inner = columns.shape
     radians, ways = locator.ramp.radians, tangents(locator.bench, directions)
-    phases = ways @ radians
-    own = np.exp(1j * (directions @ radians)) / math.sqrt(origins)
-    vectors = (own.conj()[:, None] @ columns)[:, 0]
-    shared = np.abs(vectors @ vectors.conj().T)
-    if np.count_nonzero(shared > math.sqrt(APART)) == count and shared.diagonal().min() > 0.9:
+    phases = ways.dot(radians)
+    own = np.exp(1j * directions.dot(radians)) * origins**-0.5
+    vectors = np.vecdot(own[:, None], columns.swapaxes(1, 2))
+    shared = np.abs(np.vecdot(vectors[:, None], vectors))
+    fits = shared.diagonal()
+    if np.count_nonzero(shared > math.sqrt(APART)) == count and min(fits.tolist()) > 0.9:
         # The directions already are that fit.
-        spread, unexplained = _inverse(phases @ phases.swapaxes(1, 2) / origins), 1 - shared.diagonal()
+        spread, unexplained = _inverse(phases @ phases.swapaxes(1, 2) / origins), 1 - fits
     else:
         sums = _sums_without_others(columns, own, vectors, phases)
         spread = _inverse(sums[:, :-1, :-1])

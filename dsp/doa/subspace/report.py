@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from tbmimo.model.result import Factors, Result, Target
 MISMATCH = 0.1
 #: A first-order error larger than this says nothing.
 LARGEST_STD_DEG = 20.0
+_TARGET_FLAGS = (Flag.POOR_FIT, Flag.WEAK, Flag.AMBIGUOUS, Flag.OUTSIDE_SECTOR)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +49,8 @@ class Findings:
 
 def flags_of(bearing: Bearing, poor: bool = False, weak: bool = False) -> tuple[Flag, ...]:
     """One target's flags."""
-    raised = (
-        (Flag.POOR_FIT, poor or weak or bearing.excess > MISMATCH or bearing.misfit > 0.5),
-        (Flag.WEAK, weak),
-        (Flag.AMBIGUOUS, bearing.ambiguous),
-        (Flag.OUTSIDE_SECTOR, bearing.outside),
-    )
-    return tuple(flag for flag, holds in raised if holds)
+    poor = poor or weak or bearing.excess > MISMATCH or bearing.misfit > 0.5
+    return tuple(compress(_TARGET_FLAGS, (poor, weak, bearing.ambiguous, bearing.outside)))
 
 
 def require_sight(method: str, bench: Bench, parts: Parts) -> None:
@@ -72,26 +69,26 @@ def require_sight(method: str, bench: Bench, parts: Parts) -> None:
 def report(method: str, model: str, bench: Bench, found: Findings) -> Result:
     """The findings as a result, by rising theta."""
     slow_time = found.factors[-1]
-    pulses = slow_time.shape[1]
+    pulses, staggered = slow_time.shape[1], is_staggered(bench)
     theta, phi = angles_deg(found.directions, bench.geometry.is_linear)
     doppler = dopplers(slow_time)
     energies = np.vecdot(slow_time, slow_time).real.tolist()
     # One wrong component spoils the others by more than their noise.
-    trusted = not (found.poor or found.incomplete or (pulses == 1 and is_staggered(bench)))
+    trusted = not (found.poor or found.incomplete or (pulses == 1 and staggered))
     errors = found.errors.tolist() if trusted and found.errors is not None else None
     order, targets = theta.argsort(), []
     for index in order.tolist():
-        phi_deg = None if phi is None else float(phi[index])
-        cycles = None if doppler is None else float(doppler[index])
+        phi_deg = None if phi is None else phi.item(index)
+        cycles = None if doppler is None else doppler[index]
         snr = None if found.noise is None else energies[index] / found.noise - pulses
         flags = found.flags[index]
-        if Flag.AMBIGUOUS not in flags and is_staggered(bench) and _may_have_wrapped(cycles, snr, pulses):
+        if staggered and Flag.AMBIGUOUS not in flags and _may_have_wrapped(cycles, snr, pulses):
             flags = (*flags, Flag.AMBIGUOUS)
         stds = _stds_deg(errors[index], phi_deg) if errors and Flag.AMBIGUOUS not in flags else (None, None)
         snr_db = 10 * math.log10(snr) if snr is not None and snr > 0 else None
-        targets.append(Target(float(theta[index]), phi_deg, *stds, cycles, snr_db=snr_db, flags=flags))
+        targets.append(Target(theta.item(index), phi_deg, *stds, cycles, snr_db=snr_db, flags=flags))
     raised = [Flag.POOR_FIT] * found.incomplete + [flag for target in targets for flag in target.flags]
-    if pulses == 1 and is_staggered(bench):
+    if pulses == 1 and staggered:
         model += ", targets taken as static"
     factors = _factors(bench, found.factors, doppler, order)
     return Result(method, tuple(targets), model, tuple(dict.fromkeys(raised)), factors=factors)
@@ -113,10 +110,10 @@ def _stds_deg(errors: list[float], phi_deg: float | None) -> tuple[float | None,
 
 
 def _factors(
-    bench: Bench, rows: Sequence[ComplexArray], doppler: RealArray | None, order: IntArray
+    bench: Bench, rows: Sequence[ComplexArray], doppler: list[float] | None, order: IntArray
 ) -> Factors:
     """The factors as columns that rebuild the tensor as it was given, slot timing included."""
     subarray, beam, receive, slow_time = (part.take(order, 0).T for part in rows)
     if doppler is not None and is_staggered(bench):
-        subarray = with_doppler(bench, subarray, doppler[order])
+        subarray = with_doppler(bench, subarray, np.take(doppler, order))
     return Factors(subarray, beam, receive, slow_time)

@@ -31,8 +31,10 @@ class Scan:
 
     def minima(self, costs: RealArray, wanted: BoolArray) -> tuple[IntArray, IntArray]:
         """The rows and grid points of the local minima of costs (L, D), among the points wanted."""
-        row, point = wanted.nonzero()
-        lowest = costs[row, point] <= costs[row[:, None], self.neighbours[point]].min(axis=1)
+        flat = wanted.ravel().nonzero()[0]
+        row, point = np.divmod(flat, costs.shape[1])
+        around = costs.take(self.neighbours.take(point, 0).T + (flat - point))
+        lowest = costs.take(flat) <= around.min(axis=0)
         return row[lowest], point[lowest]
 
 

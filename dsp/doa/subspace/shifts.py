@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tbmimo.dsp.doa.subspace.lapack import eig, inv, solve
 from tbmimo.dsp.doa.subspace.lattice import Shift
 from tbmimo.dsp.doa.subspace.matrices import TINY, adjoint, unit_rows
 from tbmimo.model.arrays import ComplexArray, RealArray
@@ -15,7 +16,7 @@ BLENDS, SWEEPS = 6, 3
 def shifted_blocks(blocks: ComplexArray, shift: Shift) -> tuple[ComplexArray, ComplexArray]:
     """The paper's U1 and U2, from a basis laid out as (origin, inner, L)."""
     count = blocks.shape[-1]
-    return blocks[shift.low].reshape(-1, count), blocks[shift.high].reshape(-1, count)
+    return blocks.take(shift.low, 0).reshape(-1, count), blocks.take(shift.high, 0).reshape(-1, count)
 
 
 def shift_matrices(blocks: ComplexArray, shifts: Sequence[Shift]) -> tuple[ComplexArray, RealArray]:
@@ -32,18 +33,17 @@ def mixing_of(blocks: ComplexArray, shifts: Sequence[Shift]) -> ComplexArray:
     """The paper's E, with unit columns, for an orthonormal basis laid out as (origin, inner, L)."""
     if len(shifts) == 1:
         low, high = shifted_blocks(blocks, shifts[0])
-        rows = adjoint(low)
-        square = rows @ low
         # With so much of the basis in U1, its normal equations are well conditioned, and quick.
-        if square.trace().real > len(square) - 0.9:
-            return np.asarray(np.linalg.eig(np.linalg.solve(square, rows @ high))[1])
+        if np.vdot(low, low).real > low.shape[1] - 0.9:
+            rows = adjoint(low)
+            return eig(solve(rows.dot(low), rows.dot(high)))[1]
     return common_eigenvectors(*shift_matrices(blocks, shifts))
 
 
 def inverse(matrices: ComplexArray) -> ComplexArray:
     """The inverse, or the pseudo-inverse where the data were too degenerate to give one."""
     try:
-        inverted = np.linalg.inv(matrices)
+        inverted = inv(matrices)
     except np.linalg.LinAlgError:
         return np.linalg.pinv(matrices)
     return inverted if np.vdot(inverted, inverted).real < 1e32 else np.linalg.pinv(matrices)
