@@ -6,7 +6,6 @@ from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from tbmimo.dsp.doa.als import als_readings
 from tbmimo.dsp.doa.bounds import crb_deg
@@ -91,6 +90,9 @@ def angle_rows(targets: Sequence[Target]) -> RealArray:
 
 def matched_errors_deg(found: RealArray, truth: RealArray) -> RealArray:
     """Errors (L, angles) of the one-to-one pairing with the least squared error."""
+    # Slow to import, and the process that hands out the blocks never needs it.
+    from scipy.optimize import linear_sum_assignment
+
     errors = _differences_deg(found, truth)
     return np.asarray(errors[linear_sum_assignment(np.sum(errors**2, axis=-1))])
 

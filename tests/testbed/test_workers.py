@@ -59,7 +59,8 @@ def test_a_serial_run_uses_one_thread_and_gives_the_others_back():
     list(map_tasks(blas_threads, [0]))
     with threadpool_limits(2):
         assert list(map_tasks(blas_threads, [0])) == [{1}]
-        assert blas_threads(0) == {2}
+        # Not all: a solver that another test loaded may bring a BLAS built without threads.
+        assert 2 in blas_threads(0)
 
 
 def test_an_unreachable_scheduler_is_named(monkeypatch):
