@@ -5,6 +5,7 @@ import pytest
 
 from support.echoes import bench_of, echo, element_gains, gaussian, line, noisy, scene
 from support.ml import BEAMS, BENCHES, generators, paper_bench, solve, thetas
+from support.tools import ROOT
 from tbmimo.dsp.doa.ml.pursuit import MOST_COUNTED
 from tbmimo.model.flags import Flag
 
@@ -185,3 +186,8 @@ def test_a_count_that_stops_says_so():
         scene(rng, bench, rng.uniform(-60, 60, 28), np.linspace(-0.45, 0.45, 28), 10, pulses=128), bench
     )
     assert (len(result.targets), result.flags) == (MOST_COUNTED, (Flag.TARGET_LIMIT,))
+
+
+def test_the_manual_explains_every_flag():
+    manual = (ROOT / "docs" / "estimators.md").read_text(encoding="utf-8")
+    assert [flag for flag in Flag if f"| `{flag}` |" not in manual] == []
