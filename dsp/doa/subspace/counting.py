@@ -38,29 +38,31 @@ def _least_mean(samples: int, chance: float) -> float:
 
 
 @lru_cache(maxsize=64)
-def _thresholds(rows: int, columns: int, chance: float) -> RealArray:
+def _thresholds(rows: int, columns: int, chance: float) -> tuple[float, ...]:
     """For each eigenvalue but the last, the multiple of the sum of the later ones that it must exceed."""
     limits = []
     for found in range(min(rows, columns) - 1):
         samples = (rows - found - 1) * (columns - found - 1)
         edge = noise_edge(rows - found, columns - found, chance / 2)
         limits.append(edge / (samples * _least_mean(samples, chance / 2)))
-    return np.array(limits)
+    return tuple(limits)
 
 
 def significant(power: RealArray, shape: tuple[int, int], false_alarm: float, lift: float = 1.0) -> int:
     """The rank that a matrix's falling squared singular values show. One is always left to be the noise."""
-    later = np.cumsum(power[::-1])[-2::-1]
-    above = power[:-1] > lift * _thresholds(*shape, false_alarm) * later
+    falling, limits, later = power.tolist(), _thresholds(*shape, false_alarm), 0.0
     # The last one to pass decides: equally strong echoes hide each other from the tests before it.
-    count = int(np.flatnonzero(above)[-1]) + 1 if above.any() else 0
-    return int(np.count_nonzero(power[:count] > DYNAMIC_RANGE * power[0]))
+    for count in range(len(falling) - 1, 0, -1):
+        later += falling[count]
+        if falling[count - 1] > lift * limits[count - 1] * later:
+            return sum(own > DYNAMIC_RANGE * falling[0] for own in falling[:count])
+    return 0
 
 
 def rank_in_noise(matrix: ComplexArray, false_alarm: float, lift: float = 1.0) -> int:
     """The number of components in a matrix. Dead channels hold no noise, so they are left out."""
     live = matrix != 0
-    if not live.all():
+    if np.count_nonzero(live) < live.size:
         matrix = matrix[np.ix_(live.any(axis=1), live.any(axis=0))]
     if min(matrix.shape) < 2:
         return 0

@@ -33,7 +33,7 @@ class Subspace:
     @property
     def noise(self) -> float:
         """The power of one such entry, or that of rounding where there is less."""
-        outside = sum(self.power[self.basis.shape[1] :].tolist()) / max(self.noise_samples, 1)
+        outside: float = sum(self.power[self.basis.shape[1] :].tolist()) / max(self.noise_samples, 1)
         return max(outside, 1e-16 * self.power.item(0) / max(self.shape), TINY)
 
 
@@ -53,7 +53,7 @@ def gram(matrix: ComplexArray, precision: type[np.complexfloating[Any, Any]] = n
     parts = columns.view(columns.real.dtype)
     # Each row's I, then its Q, times every row.
     products = parts.T.dot(parts).view(precision)
-    return (products[::2] - 1j * products[1::2]).T.astype(complex)
+    return np.asarray((products[::2] - 1j * products[1::2]).T, complex)
 
 
 def powers(matrix: ComplexArray) -> RealArray:

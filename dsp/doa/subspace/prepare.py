@@ -1,14 +1,18 @@
 """What every estimator does first: remove the nuisance, undo the slot timing, and count the targets."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from tbmimo.dsp.doa.subspace.counting import SMOOTHING_LIFT, THRESHOLD, noise_edge, rank_in_noise
+from tbmimo.dsp.doa.subspace.lapack import eig
 from tbmimo.dsp.doa.subspace.matrices import TINY, adjoint, gram, leading
 from tbmimo.dsp.doa.subspace.reshapes import plain, receive_window, smoothed
 from tbmimo.dsp.doa.subspace.shifts import inverse
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.result import Request
+from tbmimo.model.timing import Timing
 
 
 def prepare(tensor: ComplexArray, bench: Bench, request: Request) -> tuple[ComplexArray, int]:
@@ -63,7 +67,7 @@ def as_simultaneous(tensor: ComplexArray, bench: Bench, tones: int) -> ComplexAr
     """
     subarrays, beams, _, pulses = tensor.shape
     code, offsets = bench.timing.code, bench.timing.offsets[:, None, None]
-    slots = code @ tensor.reshape(subarrays, -1)
+    slots = code.dot(tensor.reshape(subarrays, -1))
     # With too few pulses to hold every Doppler, the receivers lend their dimension.
     matrix = slots.reshape(-1, pulses) if tones < pulses else slots.reshape(subarrays * beams, -1)
     width = matrix.shape[1]
@@ -73,14 +77,20 @@ def as_simultaneous(tensor: ComplexArray, bench: Bench, tones: int) -> ComplexAr
     basis = subspace.basis[:, : max(np.count_nonzero(subspace.power > floor), 1)]
     steps = basis.reshape(-1, pulses, basis.shape[1])
     earlier, later = (part.reshape(-1, basis.shape[1]) for part in (steps[:, :-1], steps[:, 1:]))
-    turns, mixing = np.linalg.eig(np.linalg.lstsq(earlier, later)[0])
+    turns, mixing = eig(np.linalg.lstsq(earlier, later)[0])
     shares = matrix @ basis.conj()
     spectrum = np.fft.fft((matrix - shares @ basis.T).reshape(subarrays, -1, pulses))
-    rest = np.fft.ifft(spectrum * np.exp(-2j * np.pi * offsets * np.fft.fftfreq(pulses)))
+    rest = np.fft.ifft(spectrum * _bin_turns(bench.timing, pulses))
     own = (shares @ inverse(mixing).T).reshape(subarrays, -1, len(turns))
     strong = (own * np.exp(-1j * offsets * np.angle(turns))) @ (basis @ mixing).T
     aligned = strong.reshape(subarrays, -1) + rest.reshape(subarrays, -1)
     return np.asarray(adjoint(code) @ aligned).reshape(tensor.shape)
+
+
+@lru_cache(maxsize=8)
+def _bin_turns(timing: Timing, pulses: int) -> ComplexArray:
+    """What turns each Doppler bin of each slot back to the start of its pulse interval, shape (S, 1, Q)."""
+    return np.asarray(np.exp(-2j * np.pi * timing.offsets[:, None, None] * np.fft.fftfreq(pulses)))
 
 
 def without_nuisance(tensor: ComplexArray, nuisance: ComplexArray) -> ComplexArray:
