@@ -112,11 +112,11 @@ def test_every_starter_passes_its_check(board):
 def test_check_gives_the_textbook_figures(tmp_path):
     (tmp_path / "bench.yaml").write_text(tbmimo("init", "sim").stdout)
     text = " ".join(tbmimo("check", tmp_path / "bench.yaml").stdout.split())
-    # 10 GHz, 20 MS/s, 200 us, 32 pulses; origins 3 wavelengths apart; an array 11.5 wavelengths long.
+    # 10 GHz, 20 MS/s, 200 us, 32 pulses, shifts of 45 samples; origins 3 wavelengths apart; an array 11.5 wavelengths long.
     for figure in (
         "Range resolution 13.5 m",
         "Doppler resolution 0.0312 cycles per pulse, 2.342 m/s",
-        "Unambiguous range 359.8 m",
+        "Unambiguous range 337.3 m",
         "Unambiguous sector +-9.6 deg",
         "Most targets 32",
         "Far-field distance 7.93 m",
@@ -129,7 +129,7 @@ def test_check_names_every_broken_limit(tmp_path):
     config = starter_file(tmp_path, "quad-mxfe", timing={"pulses": 64}, radio={"tx_gain_db": -3})
     errors = tbmimo("check", config, code=2).stderr
     assert "ceiling" in errors
-    assert "Lower timing.pulses to 16" in errors
+    assert "Lower timing.pulses to 17" in errors
 
 
 @pytest.mark.parametrize(
