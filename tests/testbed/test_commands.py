@@ -112,7 +112,8 @@ def test_every_starter_passes_its_check(board):
 def test_check_gives_the_textbook_figures(tmp_path):
     (tmp_path / "bench.yaml").write_text(tbmimo("init", "sim").stdout)
     text = " ".join(tbmimo("check", tmp_path / "bench.yaml").stdout.split())
-    # 10 GHz, 20 MS/s, 200 us, 32 pulses, shifts of 45 samples; origins 3 wavelengths apart; an array 11.5 wavelengths long.
+    # 10 GHz, 20 MS/s, 200 us, 32 pulses, shifts of 45 samples;
+    # origins 3 wavelengths apart; an array 11.5 wavelengths long.
     for figure in (
         "Range resolution 13.5 m",
         "Doppler resolution 0.0312 cycles per pulse, 2.342 m/s",
