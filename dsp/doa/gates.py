@@ -1,91 +1,105 @@
 """From the targets of single gates to the targets of a frame: each once, at its own range."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from tbmimo.dsp.detection import crosstalk, leftovers, peak_offsets, static_part
+from tbmimo.dsp.detection import leftovers, peak_offsets, static_part
+from tbmimo.dsp.doa.sightings import NEAR, Sighting, best_of_each, real_targets
 from tbmimo.dsp.steering import slow_time, spatial_factors, with_doppler
-from tbmimo.dsp.waveforms import range_envelope
+from tbmimo.dsp.waveforms import range_envelope, range_response
 from tbmimo.model.arrays import ComplexArray, RealArray
+from tbmimo.model.bench import Bench
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.geometry import unit_vectors
 from tbmimo.model.protocols import Estimator
 from tbmimo.model.result import Factors, Request, Result, Target
 
-#: A target is reported from a gate at most this many gates from its peak.
-NEAR = 0.9
-#: After so many gates that the model does not fit, weaker ones would only add slow and meaningless answers.
+#: After so many looks that the model does not fit, weaker ones would only add slow and meaningless answers.
 MOST_POOR_FITS = 5
 
 
-@dataclass(frozen=True, eq=False)
-class _Sighting:
-    """A target as one gate saw it."""
-
-    gate: int
-    target: Target
-    factors: Factors  # with one column
-    #: The gate, whole or not, where its own range profile peaks, and its energy there.
-    peak: float
-    energy: float
-
-    @property
-    def distance(self) -> float:
-        return abs(self.peak - self.gate)
-
-    def likeness(self, other: "_Sighting") -> float:
-        pairs = zip(self.factors, other.factors, strict=True)
-        return float(
-            np.prod([abs(np.vdot(a, b)) / (np.linalg.norm(a) * np.linalg.norm(b)) for a, b in pairs])
-        )
-
-
 class _Search:
-    """Runs an estimator gate by gate, and remembers what it found."""
+    """Runs an estimator at places along the range axis, counted in gates, and remembers what it found."""
 
     def __init__(self, frame: Frame, estimator: Estimator, request: Request) -> None:
         self.frame, self._estimator, self._request = frame, estimator, request
         self._has_nuisance, removed = leftovers(frame.gates, frame.background)
         flat = frame.gates.reshape(len(frame.gates), -1)
         self.power: RealArray = np.maximum(np.vecdot(flat, flat).real - removed, 0)
-        #: The first and last gate of the range window. What peaks in the margins beyond is no target.
-        self.window = _window(frame)
-        self.results: dict[int, Result] = {}
-        self.sightings: list[_Sighting] = []
+        #: Imported gates have no ranges, and a range response that we do not know.
+        self._is_ours = not np.isnan(frame.range_m[0])
+        self.results: dict[float, Result] = {}
+        self.sightings: list[Sighting] = []
 
     @property
     def is_hopeless(self) -> bool:
         return sum(Flag.POOR_FIT in result.flags for result in self.results.values()) >= MOST_POOR_FITS
 
-    def range_m(self, gate: float) -> float | None:
-        if Flag.RANGE_RELATIVE in self.frame.flags or np.isnan(self.frame.range_m[0]):
-            return None
-        return max(float(np.interp(gate, np.arange(len(self.power)), self.frame.range_m)), 0.0)
+    def in_window(self, place: float) -> bool:
+        """The gates reach a little past the range window. What peaks out there is no target."""
+        window, ranges = self.frame.bench.config.range, self.frame.range_m
+        if len(ranges) == 1 or window.max_m is None or not self._is_ours:
+            return True
+        step_m = float(ranges[1] - ranges[0])
+        slack_m = 1.5 * abs(step_m)
+        return bool(window.min_m - slack_m <= ranges[0] + place * step_m <= window.max_m + slack_m)
 
-    def look(self, gate: int, targets: int | None, false_alarm: float) -> None:
-        frame = self.frame
+    def range_m(self, place: float) -> float | None:
+        if Flag.RANGE_RELATIVE in self.frame.flags or not self._is_ours:
+            return None
+        return max(float(np.interp(place, np.arange(len(self.power)), self.frame.range_m)), 0.0)
+
+    def peak_near(self, gate: int) -> float:
+        """Where the echo in a gate peaks, if that is within about half a gate; else the gate itself."""
+        offset = float(peak_offsets(self.power, gate))
+        return gate + offset * (self._is_ours and abs(offset) <= 0.6)
+
+    def look(self, place: float, targets: int | None, false_alarm: float) -> None:
+        frame, gate, nuisance = self.frame, round(place), None
+        if frame.background is not None and self._has_nuisance[gate]:
+            nuisance = self._at(place, frame.background)
+        range_m, tensor = self.range_m(place) or None, self._at(place, frame.gates)
         request = replace(
-            self._request,
-            targets=targets,
-            false_alarm=false_alarm,
-            range_m=self.range_m(gate + float(peak_offsets(self.power, gate))) or None,
-            nuisance=frame.background[gate]
-            if frame.background is not None and self._has_nuisance[gate]
-            else None,
+            self._request, targets=targets, false_alarm=false_alarm, range_m=range_m, nuisance=nuisance
         )
-        self.results[gate] = result = self._estimator(frame.gates[gate], frame.bench, request)
-        self.sightings = [sighting for sighting in self.sightings if sighting.gate != gate]
+        self.results[place] = result = self._estimator(tensor, frame.bench, request)
+        self.sightings = [sighting for sighting in self.sightings if sighting.look != place]
         if not result.targets:
             return
-        factors = result.factors or _model_factors(frame, gate, result.targets)
+        factors = result.factors or _model_factors(frame.bench, tensor, result.targets)
         for index, profile in enumerate(self._profiles(factors).T):
             top = _own_peak(profile, gate, frame.bench.config.waveform.bandwidth)
             column = Factors(*(factor[:, index : index + 1] for factor in factors))
             peak = top + float(peak_offsets(profile, top))
-            if self.window[0] <= peak <= self.window[1]:
-                self.sightings.append(_Sighting(gate, result.targets[index], column, peak, profile[top]))
+            if self.in_window(peak):
+                self.sightings.append(Sighting(place, result.targets[index], column, peak, profile[top]))
+
+    def follow_up(self, false_alarm: float) -> None:
+        """Look also where a target peaks that so far showed only on the slope of its range response."""
+        while not self.is_hopeless:
+            away = [s for s in best_of_each(self.sightings) if s.distance > NEAR]
+            away = [s for s in away if all(abs(s.peak - place) > 0.5 for place in self.results)]
+            if not away:
+                return
+            peak = max(away, key=lambda sighting: sighting.energy).peak
+            self.look(peak if self._is_ours else round(peak), None, false_alarm)
+
+    def _at(self, place: float, gates: ComplexArray) -> ComplexArray:
+        """What a gate at this very place would hold.
+
+        Off its peak, the delay across the array tapers an echo's channels, and that looks like a second target.
+        """
+        gate = round(place)
+        if place == gate:
+            return np.asarray(gates[gate])
+        near = np.arange(max(gate - 3, 0), min(gate + 4, len(gates)))
+        likeness = range_response(
+            near[:, None] - np.append(near, place), self.frame.bench.config.waveform.bandwidth
+        )
+        weights = np.linalg.solve(likeness[:, :-1] + 1e-6 * np.eye(len(near)), likeness[:, -1])
+        return np.asarray(np.tensordot(weights.astype(gates.dtype), gates[near[0] : near[-1] + 1], 1))
 
     def _profiles(self, factors: Factors) -> RealArray:
         """Each target's energy in every gate (G, L), from a joint fit of their signatures."""
@@ -106,70 +120,39 @@ class _Search:
         grams += 1e-9 * np.eye(len(gram))
         return np.asarray(np.abs(np.linalg.solve(grams, matches[..., None])[..., 0]) ** 2)
 
-    def follow_up(self, false_alarm: float) -> None:
-        """Look also where a target peaks that so far showed only on the slope of its range response."""
-        while away := [s for s in self._best() if s.distance > NEAR and round(s.peak) not in self.results]:
-            if self.is_hopeless:
-                return
-            self.look(round(max(away, key=lambda sighting: sighting.energy).peak), None, false_alarm)
-
-    def distinct(self) -> list[_Sighting]:
-        """The frame's targets, strongest first. One that its own gate does not confirm is dropped."""
-        kept: list[_Sighting] = []
-        for sighting in sorted(self._best(), key=lambda sighting: -sighting.energy):
-            if sighting.distance <= NEAR and not any(self._is_crosstalk(sighting, strong) for strong in kept):
-                kept.append(sighting)
-        return kept
-
-    def _best(self) -> list[_Sighting]:
-        """Each target as the gate nearest to it saw it. One gate never sees a target twice."""
-        left, kept = sorted(self.sightings, key=lambda sighting: sighting.distance), []
-        while left:
-            kept.append(best := left.pop(0))
-            for gate in {sighting.gate for sighting in left} - {best.gate}:
-                twins = [s for s in left if s.gate == gate and abs(s.peak - best.peak) <= 1]
-                twin = max(twins, key=best.likeness, default=None)
-                if twin is not None and best.likeness(twin) > 0.7:
-                    left.remove(twin)
-        return kept
-
-    def _is_crosstalk(self, weak: _Sighting, strong: _Sighting) -> bool:
-        if weak.gate == strong.gate:
-            return False
-        a, b = weak.factors.slow_time, strong.factors.slow_time
-        same_doppler = abs(np.vdot(a, b)) > 0.5 * np.linalg.norm(a) * np.linalg.norm(b)
-        share = crosstalk(self.frame.bench.config, strong.target.doppler or 0.0)
-        return bool(same_doppler and weak.energy < share**2 * strong.energy)
-
 
 def estimate_gates(frame: Frame, estimator: Estimator, request: Request) -> Result:
     """The targets of a frame of several gates. `request.targets` counts those of all gates together."""
     search = _Search(frame, estimator, request)
-    window = [gate for gate in range(len(frame.gates)) if search.window[0] <= gate <= search.window[1]] or [0]
-    occupied = [gate for gate in window if frame.occupied[gate]]
-    strongest = max(occupied or window, key=lambda gate: search.power[gate])
-    # Where the detector found nothing, the estimator's coherent test is the more sensitive one.
-    gates, false_alarm = occupied or [strongest], request.false_alarm / len(occupied or window)
-    if request.targets is not None and len(gates) == 1:
+    occupied = [gate for gate in np.flatnonzero(frame.occupied).tolist() if search.in_window(gate)]
+    # Where the detector found nothing, the estimator's coherent test of the best gate is the more sensitive.
+    gates = occupied or [gate for gate in range(len(frame.gates)) if search.in_window(gate)] or [0]
+    false_alarm = request.false_alarm / len(gates)
+    gates = sorted(gates, key=lambda gate: -search.power[gate])[: len(occupied) or 1]
+    strongest, *others = map(search.peak_near, gates)
+    if request.targets is not None and not others:
         search.look(strongest, request.targets, false_alarm)
         found = search.sightings
     else:
-        for gate in sorted(gates, key=lambda gate: -search.power[gate]):
-            if not search.is_hopeless:
-                search.look(gate, None, false_alarm)
+        for place in (strongest, *others):
+            if not search.is_hopeless and all(abs(place - done) > 0.3 for done in search.results):
+                search.look(place, None, false_alarm)
         search.follow_up(false_alarm)
-        missing = (request.targets or 0) - len(search.distinct())
-        if missing > 0:
+        found = real_targets(search.sightings, frame.bench)
+        if (missing := (request.targets or 0) - len(found)) > 0:
             search.look(strongest, len(search.results[strongest].targets) + missing, false_alarm)
-        found = search.distinct()[: request.targets]
+            found = real_targets(search.sightings, frame.bench)
+    return _joined(search, strongest, found[: request.targets])
 
-    used = [search.results[gate] for gate in sorted({strongest, *(sighting.gate for sighting in found)})]
-    # A gate's flags come with its targets: one that was dropped takes its own along.
+
+def _joined(search: _Search, strongest: float, found: list[Sighting]) -> Result:
+    used = [search.results[place] for place in sorted({strongest, *(sighting.look for sighting in found)})]
+    # A target that was dropped takes its own flags along.
     flags = [
         flag for result in used for flag in result.flags if all(flag not in t.flags for t in result.targets)
     ]
     factors = None
-    if found and all(search.results[sighting.gate].factors for sighting in found):
+    if found and all(search.results[sighting.look].factors for sighting in found):
         factors = Factors(*map(np.hstack, zip(*(sighting.factors for sighting in found), strict=True)))
     return replace(
         search.results[strongest],
@@ -179,23 +162,14 @@ def estimate_gates(frame: Frame, estimator: Estimator, request: Request) -> Resu
     )
 
 
-def _window(frame: Frame) -> tuple[float, float]:
-    window, ranges = frame.bench.config.range, frame.range_m
-    if len(ranges) == 1 or window.max_m is None or np.isnan(ranges[0]):
-        return -np.inf, np.inf
-    near, far = sorted((np.array([window.min_m, window.max_m]) - ranges[0]) / (ranges[1] - ranges[0]))
-    return near - 1.5, far + 1.5
-
-
 def _spatial(factors: Factors) -> ComplexArray:
     """The Khatri-Rao product of G, X and B, shape (S K N, L)."""
     product = factors.subarray[:, None, None] * factors.beam[:, None] * factors.receive
     return np.asarray(product.reshape(-1, product.shape[-1]))
 
 
-def _model_factors(frame: Frame, gate: int, targets: tuple[Target, ...]) -> Factors:
-    """Far-field factors, for a method that gives angles alone; the slow-time ones come from the gate."""
-    bench, tensor = frame.bench, frame.gates[gate]
+def _model_factors(bench: Bench, tensor: ComplexArray, targets: tuple[Target, ...]) -> Factors:
+    """Far-field factors, for a method that gives angles alone; the slow-time ones come from the tensor."""
     directions = np.stack([unit_vectors(target.theta_deg, target.phi_deg) for target in targets])
     dopplers = np.array([target.doppler or 0.0 for target in targets])
     subarray, beam, receive = spatial_factors(bench, directions)

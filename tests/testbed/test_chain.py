@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import tbmimo
+from support.boards import CLEAN, starter_bench
 from support.chain import IDEAL, first_frame, sim_bench, thetas
 from support.tools import make_bench
 from tbmimo import Flag
@@ -85,6 +86,24 @@ def test_targets_in_neighbouring_gates_are_each_reported_once(seed):
         result = tbmimo.estimate(frame, targets=count)
         assert thetas(result) == pytest.approx(angles, abs=0.1)
         assert [target.range_m for target in result.targets] == pytest.approx(ranges, abs=1)
+
+
+@pytest.mark.parametrize("rx_calibrated", [True, False])
+@pytest.mark.parametrize(
+    "targets",
+    [[(-15, 18.3, 0), (5, 22.5, 0), (22, 26.1, 0)], [(-6.9, 12.7, 0), (11, 12.78, -8), (18.5, 13.56, -12)]],
+    ids=["between gates", "on each other's slopes"],
+)
+def test_the_delay_across_a_wide_band_array_makes_no_ghost(targets, rx_calibrated):
+    listed = [
+        {"theta_deg": theta, "range_m": distance, "rcs_db": level} for theta, distance, level in targets
+    ]
+    bench = starter_bench(
+        "quad-mxfe", array={"rx_calibrated": rx_calibrated}, scene=CLEAN | {"targets": listed}
+    )
+    with tbmimo.open("sim:", bench, cpis=6) as source:
+        for frame in source:
+            assert thetas(tbmimo.estimate(frame)) == pytest.approx([target[0] for target in targets], abs=0.2)
 
 
 def test_one_angle_at_two_ranges_is_two_targets_and_a_count_keeps_the_strongest():
