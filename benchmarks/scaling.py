@@ -6,6 +6,7 @@ from typing import Any
 
 import tbmimo
 from benchmarks.measure import Table, bench_of, side_by_side, starter
+from tbmimo.processing import Processor
 
 #: Ten times the job may cost this many times as much: FFTs add a logarithm, and caches overflow.
 MOST_GROWTH = 12.5
@@ -44,6 +45,17 @@ def job(settings: dict[str, Any], cpis: int = 2) -> Callable[[], None]:
     return run
 
 
+def processing(settings: dict[str, Any]) -> Callable[[], None]:
+    """Only what is done for each CPI: from its samples to its angles."""
+    with tbmimo.open("sim:", bench_of(settings), cpis=1, raw=True) as source:
+        processor, capture = Processor(source.header), next(iter(source)).raw
+
+    def run() -> None:
+        assert len(tbmimo.estimate(processor.frame(capture, 0)).targets) == 3
+
+    return run
+
+
 def peak_bytes(run: Callable[[], None]) -> int:
     tracemalloc.start()
     run()
@@ -57,6 +69,7 @@ def main() -> None:
         "Q, 16 to 160": (job(config()), job(config(pulses=160))),
         "N, 6 to 60": (job(config()), job(config(receivers=60))),
         "S, 4 to 40": (job(config()), job(config(subarrays=40))),
+        "S, 4 to 40, from samples to angles only": (processing(config()), processing(config(subarrays=40))),
         "Gates, 34 to 340": (job(config()), job(config(max_m=2490))),
         "CPIs, 4 to 40": (job(config(), 4), job(config(), 40)),
         "Example 1 (80 transmit elements), Q, 50 to 500": (job(example_1(50)), job(example_1(500))),

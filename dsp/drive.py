@@ -27,8 +27,8 @@ def pulse_train(plan: PulsePlan, weights: ComplexArray) -> ComplexArray:
     time = np.arange(-plan.max_delay - 2 * GUARD, plan.body + 2 * GUARD)
     edge = np.minimum(1, np.minimum(time - time[0] + 0.5, time[-1] - time + 0.5) / GUARD)
     pulses = plan.waveforms[:, time % plan.body] * np.sin(np.pi / 2 * edge) ** 2
-    slots = np.zeros((len(weights), plan.slots, plan.slot), complex)
-    slots[..., plan.body_start + time] = weights @ pulses
+    slots = np.zeros((len(weights), plan.slots, plan.slot), np.complex64)
+    slots[..., plan.body_start + time[0] : plan.body_start + time[-1] + 1] = weights @ pulses
     return slots.reshape(len(weights), plan.period)
 
 

@@ -89,7 +89,7 @@ class _Search:
     def _at(self, place: float, gates: ComplexArray) -> ComplexArray:
         """What a gate at this very place would hold.
 
-        Off its peak, the delay across the array tapers an echo's channels, and that looks like a second target.
+        Off its peak, the delay across the array tapers an echo, and a taper looks like a second target.
         """
         gate = round(place)
         if place == gate:

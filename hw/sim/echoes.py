@@ -1,5 +1,7 @@
 """Propagation: spectra delayed along straight paths between points. No steering vector is used here."""
 
+import math
+
 import numpy as np
 
 from tbmimo.model.arrays import SPEED_OF_LIGHT_MPS, ComplexArray, RealArray
@@ -17,29 +19,44 @@ def place_m(target: Target, centre_m: RealArray, range_m: float) -> RealArray:
     return centre_m + range_m * np.array(ray, float)
 
 
-def _travel(distance_m: RealArray, frequency_hz: RealArray) -> ComplexArray:
-    return np.asarray(np.exp(-2j * np.pi * np.multiply.outer(distance_m / SPEED_OF_LIGHT_MPS, frequency_hz)))
+def delayed(gains: ComplexArray, delay_samples: RealArray, period: int) -> ComplexArray:
+    """The spectra (paths, period) of paths with these gains and delays, in FFT order."""
+    # A product of two short tables is many times quicker than an exponential for every bin.
+    slope = -2j * np.pi * delay_samples[:, None] / period
+    side, half = math.isqrt(period) + 1, (period + 1) // 2
+    coarse = (gains[:, None] * np.exp(slope * side * np.arange(side))).astype(np.complex64)
+    spectra = coarse[:, :, None] * np.exp(slope * np.arange(side)).astype(np.complex64)[:, None]
+    spectra = spectra.reshape(len(gains), -1)[:, :period]
+    spectra[:, half:] *= np.exp(-slope * period).astype(np.complex64)
+    return np.asarray(spectra)
 
 
 def echo(
-    sent: ComplexArray, tx_m: RealArray, rx_m: RealArray, point_m: RealArray, frequency_hz: RealArray
+    sent: ComplexArray,
+    tx_m: RealArray,
+    rx_m: RealArray,
+    point_m: RealArray,
+    carrier_hz: float,
+    rate_hz: float,
 ) -> ComplexArray:
-    """Spectra (receivers, F) of what a point scatters from spectra (elements, F), at radio frequencies F.
+    """Spectra (receivers, period) of what a point scatters from spectra (elements, period).
 
     Fields fall with distance, relative to the mean distance of their antennas.
     """
-    out, back = (np.linalg.norm(antennas - point_m, axis=1) for antennas in (tx_m, rx_m))
-    at_point = (out.mean() / out) @ (sent * _travel(out, frequency_hz))
-    return np.asarray((back.mean() / back)[:, None] * _travel(back, frequency_hz) * at_point)
+
+    def leg(antennas_m: RealArray) -> ComplexArray:
+        delay_s = np.linalg.norm(antennas_m - point_m, axis=1) / SPEED_OF_LIGHT_MPS
+        gains = delay_s.mean() / delay_s * np.exp(-2j * np.pi * carrier_hz * delay_s)
+        return delayed(gains, delay_s * rate_hz, sent.shape[1])
+
+    at_point = np.einsum("mf,mf->f", sent, leg(tx_m))
+    return np.asarray(leg(rx_m) * at_point)
 
 
 def direct(
-    sent: ComplexArray, tx_m: RealArray, rx_m: RealArray, gains: ComplexArray, baseband_hz: RealArray
+    sent: ComplexArray, tx_m: RealArray, rx_m: RealArray, gains: ComplexArray, rate_hz: float
 ) -> ComplexArray:
-    """Spectra (receivers, F) that go straight from antenna to antenna, with gains (receivers, elements)."""
-    return np.stack(
-        [
-            row @ (sent * _travel(np.linalg.norm(tx_m - receiver, axis=1), baseband_hz))
-            for row, receiver in zip(gains, rx_m, strict=True)
-        ]
-    )
+    """Spectra (receivers, period) that go straight between antennas, with gains (receivers, elements)."""
+    lags = np.linalg.norm(rx_m[:, None] - tx_m, axis=-1) / SPEED_OF_LIGHT_MPS * rate_hz
+    paths = (delayed(row, lag, sent.shape[1]) for row, lag in zip(gains, lags, strict=True))
+    return np.stack([np.einsum("mf,mf->f", sent, path) for path in paths])

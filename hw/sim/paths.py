@@ -41,11 +41,6 @@ class Ports:
     #: The port that really has the cable meant for each port.
     cabled_to: IntArray
 
-    def response(self, cycles_per_sample: RealArray) -> ComplexArray:
-        """Shape (ports, frequencies)."""
-        turn = np.exp(-2j * np.pi * np.outer(self.delay_samples, cycles_per_sample))
-        return np.asarray(self.gain[:, None] * turn)
-
 
 @dataclass(frozen=True, eq=False)
 class Paths:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import fft
 
 from tbmimo.hw.sim import echoes
 from tbmimo.hw.sim.paths import Paths, amplitude, draw_paths, with_defaults
@@ -111,27 +112,28 @@ class World:
         settings, known = (carrier_hz, sample_rate_hz, self._drift_samples), self._response
         if known is not None and known.settings == settings and np.array_equal(known.dac, dac):
             return known
-        cycles = np.fft.fftfreq(dac.shape[1])
+        period = dac.shape[1]
         tx, rx, wiring = self.paths.tx, self.paths.rx, self._wiring
-        sent = (np.fft.fft(dac.astype(complex)) * tx.response(cycles))[tx.cabled_to[list(wiring.tx_ports)]]
-        arrivals = self._arrivals(sent[: len(self.paths.elements)], carrier_hz, cycles * sample_rate_hz)
+        tx_ports, rx_ports = tx.cabled_to[list(wiring.tx_ports)], rx.cabled_to[list(wiring.rx_ports)]
+        sent = fft.fft(dac[tx_ports].astype(np.complex64, copy=False), overwrite_x=True)
+        sent *= echoes.delayed(tx.gain[tx_ports], tx.delay_samples[tx_ports], period)
+        arrivals = self._arrivals(sent[: len(self.paths.elements)], carrier_hz, sample_rate_hz)
 
-        rx_ports = rx.cabled_to[list(wiring.rx_ports)]
-        at_ports = rx.response(cycles) * np.exp(-2j * np.pi * cycles * self._drift_samples)
+        at_ports = echoes.delayed(rx.gain, rx.delay_samples + self._drift_samples, period)
         periods = np.zeros((len(arrivals), *at_ports.shape), np.complex64)
         for index, (arrival, doppler_hz, _) in enumerate(arrivals):
             spectra = np.zeros_like(at_ports)
             spectra[rx_ports[: len(arrival)]] = arrival
             if index == 0 and wiring.reference_row is not None:
                 spectra[rx_ports[-1]] = CABLE_GAIN * sent[wiring.reference_row]
-            within_period = np.exp(2j * np.pi * doppler_hz * np.arange(len(cycles)) / sample_rate_hz)
-            periods[index] = np.fft.ifft(spectra * at_ports) * within_period
+            within_period = np.exp(2j * np.pi * doppler_hz * np.arange(period) / sample_rate_hz)
+            periods[index] = fft.ifft(spectra * at_ports) * within_period
         _, dopplers_hz, fluctuates = zip(*arrivals, strict=True)
         self._response = _Response(dac.copy(), settings, periods, np.array(dopplers_hz), list(fluctuates))
         return self._response
 
     def _arrivals(
-        self, sent: ComplexArray, carrier_hz: float, baseband_hz: RealArray
+        self, sent: ComplexArray, carrier_hz: float, rate_hz: float
     ) -> list[tuple[ComplexArray, float, bool]]:
         """Spectra at the receivers, each with its Doppler and whether it fluctuates; the steady one first."""
         paths, scene = self.paths, self._scene
@@ -139,14 +141,15 @@ class World:
         if scene.loopback:
             cables = paired(len(tx_m), len(rx_m)).T | (scene.loopback == "splitter")
             return [(CABLE_GAIN * cables / np.sqrt(cables.sum(axis=1, keepdims=True)) @ sent, 0.0, False)]
-        steady = np.zeros((len(rx_m), len(baseband_hz)), complex)
+        steady = np.zeros((len(rx_m), sent.shape[1]), complex)
         if paths.leakage.any():
-            steady += echoes.direct(sent, tx_m, rx_m, paths.leakage, baseband_hz)
+            steady += echoes.direct(sent, tx_m, rx_m, paths.leakage, rate_hz)
         arrivals: list[tuple[ComplexArray, float, bool]] = [(steady, 0.0, False)]
-        radiated, centre_m = paths.tx_coupling @ sent, self._bench.geometry.centre * self._wavelength_m
+        radiated = sent if self.faults.coupling_db is None else paths.tx_coupling @ sent
+        centre_m = self._bench.geometry.centre * self._wavelength_m
         for scatterer, target in self._scatterers:
             point_m = echoes.place_m(target, centre_m, target.range_m or 0.0)
-            spectra = paths.rx_coupling @ echoes.echo(radiated, tx_m, rx_m, point_m, carrier_hz + baseband_hz)
+            spectra = paths.rx_coupling @ echoes.echo(radiated, tx_m, rx_m, point_m, carrier_hz, rate_hz)
             spectra *= amplitude(scene.echo_dbfs + scatterer.rcs_db)
             doppler_hz = 2 * (target.velocity_mps or 0.0) * carrier_hz / SPEED_OF_LIGHT_MPS
             if doppler_hz or scatterer.swerling:

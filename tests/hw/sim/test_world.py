@@ -3,6 +3,7 @@ import pytest
 
 from support.chain import IDEAL, sim_bench
 from tbmimo import InputError
+from tbmimo.hw.sim.echoes import delayed
 from tbmimo.hw.sim.radio import SimulatedRadio
 from tbmimo.planning import plan_header
 
@@ -16,6 +17,13 @@ def listen(target, rows=1, captures=1, cycles=0, **scene):
     drive[:rows] = 0.5 * np.exp(2j * np.pi * cycles * np.arange(64) / 64)
     radio.transmit(drive)
     return np.array([radio.capture(4096).samples for _ in range(captures)])
+
+
+@pytest.mark.parametrize("period", [1, 32, 81, 1000])
+def test_delay_spectra_equal_plain_exponentials(period):
+    gains, delays = np.array([1, 2j, -0.5]), np.array([0, -1.3, 777.25])
+    plain = gains[:, None] * np.exp(-2j * np.pi * np.outer(delays, np.fft.fftfreq(period)))
+    assert np.allclose(delayed(gains, delays, period), plain, atol=1e-6)
 
 
 def test_receivers_toward_the_target_lead_in_phase():
