@@ -10,6 +10,8 @@ from tbmimo.processing import Processor
 
 #: Ten times the job may cost this many times as much: FFTs add a logarithm, and caches overflow.
 MOST_GROWTH = 12.5
+#: Ten times the subarrays are ten times the DACs, each with ten times the slots: a hundred times the samples.
+DRIVE_ROW = "S, 4 to 40, which is 100 times the DAC samples"
 
 
 def config(pulses: int = 16, receivers: int = 6, subarrays: int = 4, max_m: float = 195.0) -> dict[str, Any]:
@@ -68,7 +70,7 @@ def main() -> None:
     pairs = {
         "Q, 16 to 160": (job(config()), job(config(pulses=160))),
         "N, 6 to 60": (job(config()), job(config(receivers=60))),
-        "S, 4 to 40": (job(config()), job(config(subarrays=40))),
+        DRIVE_ROW: (job(config()), job(config(subarrays=40))),
         "S, 4 to 40, from samples to angles only": (processing(config()), processing(config(subarrays=40))),
         "Gates, 34 to 340": (job(config()), job(config(max_m=2490))),
         "CPIs, 4 to 40": (job(config(), 4), job(config(), 40)),
@@ -85,7 +87,7 @@ def main() -> None:
             f"{growth[0]:.1f}",
             " to ".join(f"{value / 1e6:.0f}" for value in peaks),
             f"{growth[1]:.1f}",
-            met=max(growth) <= MOST_GROWTH,
+            met=max(growth) <= MOST_GROWTH * (10 if name == DRIVE_ROW else 1),
         )
     table.finish()
 

@@ -18,17 +18,21 @@ def main() -> None:
         Path(folder, "bench.yaml").write_text(yaml.safe_dump(starter("sim", timing={"pulses": 8})))
         tbmimo("capture", "sim:", "-c", "bench.yaml", "--cpis", CPIS, "-o", "run.h5", folder=folder)
 
-        def study(jobs: int) -> object:
-            tbmimo("study", "example1", "-m", "vandermonde,ml", "-j", jobs, "-o", jobs, folder=folder)
+        def study(jobs: int, *options: str) -> object:
+            tbmimo("study", "example1", *options, "-j", jobs, "-o", jobs, "--force", folder=folder)
             return [path.read_bytes() for path in sorted(Path(folder, str(jobs)).glob("*.csv"))]
 
         def batch(jobs: int) -> object:
             return tbmimo("estimate", *["run.h5"] * RECORDINGS, "--json", "-j", jobs, folder=folder)
 
-        for name, run in (
-            ("`study example1 -m vandermonde,ml`", study),
-            (f"`estimate`, {RECORDINGS} recordings", batch),
-        ):
+        runs = {
+            "`study example1`": study,
+            "A short study: the same with `-m vandermonde,ml`": lambda jobs: study(
+                jobs, "-m", "vandermonde,ml"
+            ),
+            f"`estimate`, {RECORDINGS} recordings of {CPIS} CPIs": batch,
+        }
+        for name, run in runs.items():
             answers, times = [], []
             for jobs in (1, 2):
                 start = time.perf_counter()
