@@ -12,6 +12,7 @@ from tbmimo.calibration.manifold import COUPLING_LOOKS, POSITION_LOOKS, solve_si
 from tbmimo.calibration.outcome import in_db
 from tbmimo.calibration.point_fit import PointFit, background_modes, echo_lag, fit_point
 from tbmimo.calibration.run import Run
+from tbmimo.dsp.leftovers import PULLING_GATES
 from tbmimo.dsp.schedule import gate_m
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.calibration import Background, Calibration, Looks, Side
@@ -19,6 +20,8 @@ from tbmimo.model.errors import InputError
 
 #: How far a reflector may seem from its stated range: so much for cables, plus the ports' own delays.
 CABLES_M, PORT_DELAY_SAMPLES = 15.0, 3.0
+#: With no reference, the share of the leakage that a reflector beside it may reach: to pass, and to be used.
+PULL_LIMITS = (10 ** (-15 / 10), 10 ** (-5 / 10))
 #: A look within this angle, in radians, of an earlier one replaces it.
 SAME_LOOK = 0.01
 
@@ -37,7 +40,15 @@ def measure_reflector(run: Run, direction: RealArray, range_m: float) -> None:
     run.outcome.response = echo = response.values[:, : run.receivers] - known
     modes = background_modes(known[used])
     noise = float(np.median(np.abs(echo[used]) ** 2) / np.log(2))
-    _require_echo(run, echo, echo_lag(echo[used], modes), noise, response.levels_dbfs)
+    lag = echo_lag(echo[used], modes)
+    _require_echo(run, echo, lag, noise, response.levels_dbfs)
+    if background.anchor is not None and known.any() and lag < PULLING_GATES:
+        run.outcome.judge(
+            float(np.sum(np.abs(echo) ** 2) / np.sum(np.abs(known) ** 2)),
+            PULL_LIMITS,
+            "The reflector rivals the leakage beside it, which serves as this bench's reference. "
+            f"Use a smaller one, or stand it beyond {PULLING_GATES * gate_m(config):.0f} m.",
+        )
 
     wavelength_m = run.bench.wavelength_m or 1.0
     place = geometry.centre + direction * range_m / wavelength_m

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import fft, special
 
+from tbmimo.dsp.leftovers import leftovers
 from tbmimo.dsp.waveforms import range_envelope, range_response
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.config.schema import BenchConfig
@@ -11,8 +12,6 @@ from tbmimo.model.config.schema import BenchConfig
 STATIC_CROSSTALK = 10 ** (-55 / 20)
 #: Subtraction is not trusted further below the background's peak than this.
 SUBTRACTION_DEPTH = 10 ** (-75 / 10)
-#: A background this much stronger than what subtraction leaves could, if 1 % off, bend the rest.
-DOMINANT_BACKGROUND = 10 ** (20 / 10)
 
 
 def range_doppler(gates: ComplexArray) -> RealArray:
@@ -35,27 +34,6 @@ def crosstalk(config: BenchConfig, doppler: RealArray | float) -> RealArray:
     return np.asarray(np.maximum(STATIC_CROSSTALK, 1.5 * cycles_in_pulse))
 
 
-def static_part(gates: ComplexArray) -> ComplexArray:
-    """The mean over pulses, shape (G, S K N). A matrix product is several times quicker than `mean`."""
-    pulses = gates.shape[-1]
-    return np.asarray(gates.reshape(-1, pulses) @ np.full(pulses, 1 / pulses, gates.dtype)).reshape(
-        len(gates), np.prod(gates.shape[1:-1])
-    )
-
-
-def leftovers(gates: ComplexArray, background: ComplexArray | None) -> tuple[BoolArray, RealArray]:
-    """The gates where the background's scale must be fitted anew, and the energy that this takes out."""
-    if background is None:
-        return np.zeros(len(gates), bool), np.zeros(len(gates))
-    static = static_part(gates)
-    signature = background.reshape(len(gates), -1)
-    strength = np.vecdot(signature, signature).real.astype(float)
-    along = np.abs(np.vecdot(signature, static)) ** 2 / np.maximum(strength, np.finfo(float).tiny)
-    dominant = strength > DOMINANT_BACKGROUND * (np.vecdot(static, static).real - along)
-    dominant &= strength > 1e-4 * strength.max()
-    return dominant, along * dominant * gates.shape[-1]
-
-
 def peak_offsets(power: RealArray, gate: int) -> RealArray:
     """How far, in gates, the peak near `gate` lies from it, for power profiles (G, ...). Zero off a peak."""
     if not 0 < gate < len(power) - 1:
@@ -67,7 +45,9 @@ def peak_offsets(power: RealArray, gate: int) -> RealArray:
     return np.asarray(np.where(np.abs(offset) <= 1, offset, 0.0))
 
 
-def occupied_gates(gates: ComplexArray, config: BenchConfig, background: ComplexArray | None) -> BoolArray:
+def occupied_gates(
+    gates: ComplexArray, range_m: RealArray, config: BenchConfig, background: ComplexArray | None
+) -> BoolArray:
     """Ordered-statistic CFAR on the range-Doppler map, then one gate for each echo.
 
     The strongest cell above the threshold claims its gate and all that its range response explains in the
@@ -76,7 +56,9 @@ def occupied_gates(gates: ComplexArray, config: BenchConfig, background: Complex
     if len(gates) == 1:
         return np.ones(1, bool)
     power = range_doppler(gates)
-    power[:, 0] = np.maximum(power[:, 0] - leftovers(gates, background)[1], 0)
+    if background is not None:
+        left = leftovers(gates, range_m, background, config)
+        power[:, 0] = np.maximum(power[:, 0] - left.power * gates.shape[-1], 0)
     channels = gates[0].size // gates.shape[-1]
     noise = _noise_level(power, channels)
     threshold = noise * special.gammainccinv(channels, config.range.false_alarm / power.size)

@@ -30,11 +30,9 @@ def wiring_of(config: BenchConfig) -> Wiring:
     geometry, radio = geometry_of(config), config.radio
     tx = _ports("tx_ports", radio.tx_ports, len(geometry.elements), "distinct transmit elements")
     rx = _ports("rx_ports", radio.rx_ports, len(geometry.rx), "receivers")
-    reference = radio.reference
-    if reference is None and radio.board == "sim":
-        reference = ReferenceConfig(tx_port=tx[0], rx_port=max(rx) + 1)
-    if not reference:
+    if not has_reference(config):
         return Wiring(tx, rx, None)
+    reference = radio.reference or ReferenceConfig(tx_port=tx[0], rx_port=max(rx) + 1)
     if reference.rx_port in rx:
         raise InputError(
             f"radio.reference.rx_port {reference.rx_port} is also a receiver's port. "
@@ -43,6 +41,12 @@ def wiring_of(config: BenchConfig) -> Wiring:
     if reference.tx_port not in tx:
         tx = (*tx, reference.tx_port)
     return Wiring(tx, (*rx, reference.rx_port), tx.index(reference.tx_port))
+
+
+def has_reference(config: BenchConfig) -> bool:
+    """Whether the last capture row is a cable. The simulator has one unless told otherwise."""
+    reference = config.radio.reference
+    return config.radio.board == "sim" if reference is None else bool(reference)
 
 
 def _ports(key: str, given: tuple[int, ...] | None, count: int, what: str) -> tuple[int, ...]:

@@ -118,7 +118,7 @@ class Processor:
             bench,
             gates,
             self._range_m,
-            occupied_gates(gates, bench.config, self._background),
+            occupied_gates(gates, self._range_m, bench.config, self._background),
             cpi,
             capture.time_s,
             tuple(dict.fromkeys(flags)),

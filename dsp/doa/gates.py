@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from tbmimo.dsp.detection import leftovers, peak_offsets, static_part
+from tbmimo.dsp.detection import peak_offsets
 from tbmimo.dsp.doa.sightings import NEAR, Sighting, best_of_each, real_targets
+from tbmimo.dsp.leftovers import Leftovers, leftovers
 from tbmimo.dsp.steering import slow_time, spatial_factors, with_doppler
 from tbmimo.dsp.waveforms import range_envelope, range_response
 from tbmimo.model.arrays import ComplexArray, RealArray
@@ -25,9 +26,12 @@ class _Search:
 
     def __init__(self, frame: Frame, estimator: Estimator, request: Request) -> None:
         self.frame, self._estimator, self._request = frame, estimator, request
-        self._has_nuisance, removed = leftovers(frame.gates, frame.background)
         flat = frame.gates.reshape(len(frame.gates), -1)
-        self.power: RealArray = np.maximum(np.vecdot(flat, flat).real - removed, 0)
+        self.power: RealArray = np.vecdot(flat, flat).real
+        self._left: Leftovers | None = None
+        if frame.background is not None:
+            self._left = leftovers(frame.gates, frame.range_m, frame.background, frame.bench.config)
+            self.power = np.maximum(self.power - self._left.power * frame.gates.shape[-1], 0)
         #: Imported gates have no ranges, and a range response that we do not know.
         self._is_ours = not np.isnan(frame.range_m[0])
         self.results: dict[float, Result] = {}
@@ -57,9 +61,7 @@ class _Search:
         return gate + offset * (self._is_ours and abs(offset) <= 0.6)
 
     def look(self, place: float, targets: int | None, false_alarm: float) -> None:
-        frame, gate, nuisance = self.frame, round(place), None
-        if frame.background is not None and self._has_nuisance[gate]:
-            nuisance = self._at(place, frame.background)
+        frame, gate, nuisance = self.frame, round(place), self._nuisance(place)
         range_m, tensor = self.range_m(place) or None, self._at(place, frame.gates)
         request = replace(
             self._request, targets=targets, false_alarm=false_alarm, range_m=range_m, nuisance=nuisance
@@ -86,6 +88,14 @@ class _Search:
             peak = max(away, key=lambda sighting: sighting.energy).peak
             self.look(peak if self._is_ours else round(peak), None, false_alarm)
 
+    def _nuisance(self, place: float) -> ComplexArray | None:
+        left, background, gate = self._left, self.frame.background, round(place)
+        if left is None or background is None or not left.refit[gate]:
+            return None
+        if left.pulled[gate]:
+            return np.asarray(left.signatures[gate].reshape(background.shape[1:]))
+        return self._at(place, background)
+
     def _at(self, place: float, gates: ComplexArray) -> ComplexArray:
         """What a gate at this very place would hold.
 
@@ -103,20 +113,17 @@ class _Search:
 
     def _profiles(self, factors: Factors) -> RealArray:
         """Each target's energy in every gate (G, L), from a joint fit of their signatures."""
-        gates, background = self.frame.gates, self.frame.background
+        gates, left = self.frame.gates, self._left
         spatial = _spatial(factors)
         spatial, slow = (part / np.linalg.norm(part, axis=0) for part in (spatial, factors.slow_time))
         over_time = gates.reshape(-1, gates.shape[-1]) @ slow.conj().astype(gates.dtype)
         matches = np.einsum("gcl,cl->gl", over_time.reshape(len(gates), *spatial.shape), spatial.conj())
         gram = (spatial.conj().T @ spatial) * (slow.conj().T @ slow)
         grams = np.repeat(gram[None], len(gates), axis=0)
-        if background is not None:
-            shared = self._has_nuisance
-            units = background.reshape(len(gates), -1)[shared]
-            units = units / np.linalg.norm(units, axis=1, keepdims=True)
-            overlaps = (units @ spatial.conj()) * slow.conj().sum(axis=0)
-            matches[shared] -= overlaps * np.vecdot(units, static_part(gates[shared]))[:, None]
-            grams[shared] -= overlaps[:, :, None] * overlaps[:, None].conj() / len(slow)
+        if left is not None:
+            overlaps = (left.signatures[left.refit] @ spatial.conj()) * slow.conj().sum(axis=0)
+            matches[left.refit] -= overlaps * left.amounts[left.refit, None]
+            grams[left.refit] -= overlaps[:, :, None] * overlaps[:, None].conj() / len(slow)
         grams += 1e-9 * np.eye(len(gram))
         return np.asarray(np.abs(np.linalg.solve(grams, matches[..., None])[..., 0]) ** 2)
 

@@ -53,7 +53,7 @@ def draw_response(figure: FigureBase, response: ComplexArray, bench: Bench) -> N
     """A probe's response (M, N, P) against range, and its peak on each path."""
     profile, paths = figure.subplots(1, 2, width_ratios=[2, 1])
     power = np.abs(response) ** 2 + 1e-20
-    lags = np.arange(response.shape[-1]) - 8
+    lags = np.arange(response.shape[-1]) - response.shape[-1] // 8
     profile.plot(lags * gate_m(bench.config), 10 * np.log10(power.mean(axis=(0, 1))[lags]))
     profile.set(title="Response, mean of all paths", xlabel="range after the marker, m", ylabel="dB")
     image = paths.imshow(10 * np.log10(power.max(axis=-1)), aspect="auto")

@@ -67,6 +67,14 @@ def test_every_kind_of_bench_comes_right(changes):
     assert (thetas(after), after.flags) == (pytest.approx([-14, 9], abs=0.1), ())
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_echo_that_pulls_the_marker_of_a_bench_with_no_reference_keeps_its_angle(seed):
+    lab = calibrated(Lab("pluto", {"seed": seed}))
+    for range_m in (9, 12, 16, 19, 24, 29):
+        result = lab.look({"theta_deg": -9, "range_m": range_m, "rcs_db": 15})
+        assert (thetas(result), result.flags) == (pytest.approx([-9], abs=0.3), ())
+
+
 def test_a_reflector_deep_in_the_near_field():
     lab = calibrated(beamspace_lab(), range_m=0.5)
     assert np.all(np.array(lab.residuals()) < (1, 0.1, 0.02))
@@ -168,6 +176,14 @@ def test_a_wrong_angle_among_the_looks_is_refused():
     lab.place({"theta_deg": 20, "range_m": 30})
     with pytest.raises(InputError, match="looks disagree"):
         lab.run(measure_reflector, unit_vectors(-20), 30)
+
+
+def test_with_no_reference_a_reflector_must_not_rival_the_leakage_beside_it():
+    lab = Lab("pluto")
+    lab.background()
+    with pytest.raises(InputError, match="rivals the leakage"):
+        lab.reflector(0, 3, rcs_db=45)
+    assert not lab.reflector(0, 60, rcs_db=45).doubts
 
 
 def test_a_reflector_needs_the_background():

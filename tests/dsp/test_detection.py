@@ -14,7 +14,9 @@ def test_the_range_doppler_map_is_the_plain_one():
 def test_the_false_alarm_rate_holds_at_any_noise_level(scale):
     config, rng = sim_bench(range={"false_alarm": 0.1}).config, np.random.default_rng(0)
     alarms = [
-        occupied_gates(scale * rng.standard_normal((16, 2, 1, 2, 32, 2)) @ [1, 1j], config, None).any()
+        occupied_gates(
+            scale * rng.standard_normal((16, 2, 1, 2, 32, 2)) @ [1, 1j], np.arange(16.0), config, None
+        ).any()
         for _ in range(500)
     ]
     assert 0.005 < np.mean(alarms) < 0.1
