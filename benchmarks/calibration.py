@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -34,22 +35,23 @@ def residuals(folder: Path, board: Any) -> np.ndarray:
     for side, truth, ports in zip(
         (calibration.tx, calibration.rx), true_gains(board), (wiring.tx_ports, wiring.rx_ports), strict=True
     ):
-        ratio = side.gain / np.array([truth[port] for port in ports[: len(side.gain)]])
+        ratio = side.gain / truth[list(ports[: len(side.gain)])]
         ratios.append(ratio / ratio.mean())
     return np.concatenate(ratios)
 
 
-def true_gains(emulator: Any) -> list[dict[int, complex]]:
-    """Each port's own error, turned by the phase of the chip that it is on."""
+def true_gains(emulator: Any) -> Iterator[np.ndarray]:
+    """For each side, each port's own error, turned by the phase of the chip that it is on."""
     air, family = emulator._board._air, emulator._board.family
-    sides = (family.transmitters(), air.world.paths.tx), (family.receivers(), air.world.paths.rx)
-    return [
-        {
-            c.port: ports.gain[c.port] * np.exp(1j * (air._phase(c.oscillator) + np.radians(c.phase_deg)))
-            for c in chains
-        }
-        for chains, ports in sides
-    ]
+    for chains, ports in (
+        (family.transmitters(), air.world.paths.tx),
+        (family.receivers(), air.world.paths.rx),
+    ):
+        # The Phaser's ports share one chip, and only those that are switched on have a chain.
+        turns = np.full(len(ports.gain), air._phase(chains[0].oscillator))
+        for chain in chains:
+            turns[chain.port] = air._phase(chain.oscillator) + np.radians(chain.phase_deg)
+        yield ports.gain * np.exp(1j * turns)
 
 
 def trial(name: str, seed: int, folder: Path) -> tuple[np.ndarray, list[tuple[float, int]]]:
