@@ -13,7 +13,7 @@ from tbmimo.hw.boards.ad9361 import Pluto
 from tbmimo.hw.boards.attributes import Attribute, Device, Setting, require
 from tbmimo.hw.boards.board import FREQUENCY_TOLERANCE_HZ
 from tbmimo.hw.boards.library import open_context
-from tbmimo.hw.boards.splice import align, scene_moved
+from tbmimo.hw.boards.splice import align, change_between
 from tbmimo.hw.boards.stream import Refill
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.capture import RadioInfo
@@ -174,9 +174,11 @@ class Phaser(Pluto):
         if max(np.abs(block.view(np.float32)).max() for block in blocks) >= 1 - 1 / self.adc_full_scale:
             flags.add(Flag.CLIPPED)
         first, second, again = align(blocks, drive[[0, 1, 0]], samples)
-        if scene_moved(first, again, drive[0]):
+        drift, moved = change_between(first, again, drive[0])
+        if moved:
             flags.add(Flag.UNALIGNED)
-        return (first + second).conj(), flags
+        # Half of the drift fell between the ports, where it would spoil the subtraction of the leakage.
+        return (first + second * np.complex64(np.exp(-0.5j * drift))).conj(), flags
 
     def mute(self) -> list[str]:
         self._drive = None

@@ -6,7 +6,7 @@ import numpy as np
 
 from tbmimo.model.arrays import ComplexArray
 
-#: The turn that all echoes may share between the first and the last capture; half of it falls between ports.
+#: The turn that all echoes may share between the first and the last capture and still count as drift.
 _MAX_TURN_DEG = 4.0
 #: The change that may remain in any one delay, over the noise and relative to the strongest echo.
 _MAX_CHANGE_OVER_NOISE = 25.0
@@ -34,10 +34,11 @@ def align(blocks: Sequence[ComplexArray], sent: ComplexArray, samples: int) -> l
     return [block[:, start : start + samples] for block, start in zip(blocks, starts, strict=True)]
 
 
-def scene_moved(before: ComplexArray, after: ComplexArray, sent: ComplexArray) -> bool:
-    """Whether two aligned captures of the same transmission differ by more than noise and slow drift."""
+def change_between(before: ComplexArray, after: ComplexArray, sent: ComplexArray) -> tuple[float, bool]:
+    """How far all echoes turned, in radians, between two aligned captures of the same transmission;
+    and whether those differ by more than noise and such a slow drift."""
     if before.shape[1] < len(sent):
-        return False
+        return 0.0, False
     old, new = (np.fft.ifft(_responses(block, sent)) for block in (before, after))
     # Echoes fill few of the delays, so the median is that of the noise.
     noise = np.median(np.abs(new - old) ** 2) / np.log(2)
@@ -45,5 +46,5 @@ def scene_moved(before: ComplexArray, after: ComplexArray, sent: ComplexArray) -
     turn = np.angle(np.vdot(old[strong], new[strong]))
     limit = max(_MAX_CHANGE_OVER_NOISE * noise, np.max(np.abs(old) ** 2) * 10 ** (_MAX_CHANGE_DB / 10))
     allowed = np.radians(_MAX_TURN_DEG)
-    drift = np.exp(1j * np.clip(turn, -allowed, allowed))
-    return bool(np.max(np.abs(new - drift * old) ** 2) > limit)
+    drift = float(np.clip(turn, -allowed, allowed))
+    return drift, bool(np.max(np.abs(new - np.exp(1j * drift) * old) ** 2) > limit)

@@ -29,7 +29,8 @@ def flags(board, folder):
 def test_a_calibrated_board_finds_its_scene_and_nothing_else(name, tmp_path):
     config, truth = starter_file(tmp_path, name), starter(name)["scene"]["targets"]
     with api.emulate(config) as board:
-        calibrate(board, tmp_path, name, impairments={"drift_deg_per_cpi": 0.3})
+        calibrate(board, tmp_path, name)
+        starter_file(tmp_path, name, scene={"impairments": {"drift_deg_per_cpi": 0.5}})
         tbmimo(
             "capture",
             board.uri,
