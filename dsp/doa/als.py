@@ -21,6 +21,8 @@ from tbmimo.model.result import Request, Result
 MOST_SWEEPS = 500
 #: How far the start is moved off the singular vectors. Ten times more already lands in wrong minima.
 STIR = 0.01
+#: Starts at most, and the share of the energy that a fit may leave before the next one is tried.
+ATTEMPTS, LOST_SHARE = 3, 0.005
 PARTS: dict[str, Parts] = {"als": "GX", "als-sub": "X"}
 
 
@@ -78,20 +80,33 @@ def _decompose(tensor: ComplexArray, count: int) -> tuple[list[ComplexArray], bo
         unfolded = core.reshape(size, -1)
         bases.append(leading(unfolded, min(count + 2, *unfolded.shape)).basis)
         core = (unfolded.T @ bases[-1].conj()).reshape(*core.shape[1:], -1)
-    small = _parafac(core, [_svd_start(size, count) for size in core.shape])[0]
+    noise = (1 - np.vdot(core, core).real) / max(whole.size - core.size, 1) * core.size
+    small = _best_start(core, count, float(noise))
     factors, converged = _parafac(whole, [basis @ part for basis, part in zip(bases, small, strict=True)])
     rows = [factor.T for factor in factors]
     sizes = scale * np.prod([np.linalg.norm(part, axis=1) for part in rows[:3]], axis=0)
     return [*map(unit_rows, rows[:3]), rows[3] * sizes[:, None]], converged
 
 
-def _svd_start(size: int, count: int) -> ComplexArray:
+def _best_start(core: ComplexArray, count: int, noise: float) -> list[ComplexArray]:
+    """The core's factors, started again while a fit leaves enough beyond its noise to be a lost target."""
+    tried = []
+    for attempt in range(ATTEMPTS):
+        factors = _parafac(core, [_svd_start(size, count, attempt) for size in core.shape])[0]
+        left = float(np.linalg.norm(core - np.einsum("sl,kl,nl,ql->sknq", *factors)) ** 2)
+        tried.append((left, factors))
+        if left - 3 * noise < LOST_SHARE * np.vdot(core, core).real:
+            break
+    return min(tried, key=lambda option: option[0])[1]
+
+
+def _svd_start(size: int, count: int, attempt: int) -> ComplexArray:
     """The leading singular vectors, which in the core's basis are the identity, slightly stirred.
 
     Each repeated Doppler leaves a singular vector that holds no echo, and a component started on it alone
     never finds one.
     """
-    phases = np.random.default_rng(size).random((size, count))
+    phases = np.random.default_rng([size, attempt]).random((size, count))
     return np.asarray(np.eye(size, count) + STIR * np.exp(2j * np.pi * phases))
 
 
