@@ -75,7 +75,7 @@ def _is_taper(weak: Sighting, strong: Sighting, bench: Bench) -> bool:
     if not on_slope or likeness < 0.15 or config.carrier_hz is None or config.waveform.samples is None:
         return False
     direction = unit_vectors(strong.target.theta_deg, strong.target.phi_deg)
-    spread = np.var(geometry.tx @ direction) + np.var(geometry.rx @ direction)
+    spread = float(np.var(geometry.tx @ direction) + np.var(geometry.rx @ direction))
     slope = STEEPEST * config.waveform.bandwidth * config.radio.sample_rate_hz / config.carrier_hz
     # Only the part of it that the stronger one's signature does not hold has to come from the taper.
     return bool(weak.energy * (1 - likeness**2) < min(4 * slope**2 * spread, 0.01) * strong.energy)
