@@ -69,8 +69,8 @@ class Probe:
         self._drive, self._scale = finish_drive(bench, self.plan, pulses, row), drive_scale(bench, pulses)
         self._has_reference = wiring_of(bench.config).reference_row is not None
         self._filter = MatchedFilter(waveform, np.arange(plan.body))
-        repeats = max((bench.config.timing.pulses + 1) * plan.period // self.plan.period - 1, 1)
-        self._samples = (repeats + 1) * self.plan.period
+        repeats = max(plan.capture_samples(bench.config.timing.pulses) // self.plan.period - 1, 1)
+        self._samples = self.plan.capture_samples(repeats)
         # A tensor entry sums the noise of every element that its waveform leaves through.
         gain = (
             drive_scale(bench, pulse_train(plan, weights)) ** 2 * np.sum(np.abs(weights) ** 2, axis=0).max()

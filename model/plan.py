@@ -36,3 +36,7 @@ class PulsePlan:
     @property
     def pri_s(self) -> float:
         return self.period / self.sample_rate_hz
+
+    def capture_samples(self, pulses: int) -> int:
+        """A capture starts anywhere in the period, so it takes one period more than its pulses."""
+        return (pulses + 1) * self.period

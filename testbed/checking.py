@@ -46,10 +46,11 @@ def check_bench(bench: Bench) -> Findings:
             )
     findings.figures.update(_array_figures(bench))
     findings.figures.update(_doppler_figures(bench))
-    period = 0 if plan is None else plan.period
-    if plan is not None:
+    if plan is None:
+        findings.violations += violations(config)
+    else:
         findings.figures.update(_radio_figures(bench, plan))
-    findings.violations += violations(config, period, (config.timing.pulses + 1) * period)
+        findings.violations += violations(config, plan.period, plan.capture_samples(config.timing.pulses))
     try:
         findings.warnings += _warnings(bench, plan)
     except InputError as error:
@@ -109,7 +110,7 @@ def _radio_figures(bench: Bench, plan: PulsePlan) -> Iterator[tuple[str, str]]:
         "Unambiguous range",
         f"{plan.body / count * step_m:.4g} m; further echoes alias into another waveform",
     )
-    samples = (pulses + 1) * plan.period
+    samples = plan.capture_samples(pulses)
     yield (
         "Buffer size",
         f"transmit {plan.period} samples; receive {samples} samples on {rows} channels, "

@@ -32,7 +32,7 @@ def open_radio(uri: str, bench: Bench) -> tuple[Radio, Header]:
     header = plan_header(bench)
     bench, config, plan = header.bench, header.bench.config, header.plan
     assert plan is not None
-    if broken := violations(config, plan.period, (config.timing.pulses + 1) * plan.period):
+    if broken := violations(config, plan.period, plan.capture_samples(config.timing.pulses)):
         raise InputError("\n".join(broken))
     radio = SimulatedRadio(bench) if uri.lower() == SIMULATOR else open_board(uri, bench)
     return radio, replace(header, radio=radio.info)

@@ -59,7 +59,7 @@ class Processor:
         self._has_reference = wiring_of(config).reference_row is not None
         self._rows = bench.shape[2] + self._has_reference
         self.drive = _drive(sent_with or header)
-        self.capture_samples = (config.timing.pulses + 1) * self._plan.period
+        self.capture_samples = self._plan.capture_samples(config.timing.pulses)
 
         lags = gate_lags(config)
         self._filter = MatchedFilter(self._plan.waveforms, lags)
@@ -98,8 +98,8 @@ class Processor:
         if len(samples) != self._rows or samples.shape[1] < 2 * self._plan.period:
             raise InputError(
                 f"The capture has {len(samples)} channels of {samples.shape[1]} samples, but the "
-                "config needs "
-                f"{self._rows} of at least {2 * self._plan.period}. Use the config that it was made with."
+                f"config needs {self._rows} of at least {2 * self._plan.period}. "
+                "Use the config that it was made with."
             )
         levels = levels_dbfs(samples)
         if calibration is not None and calibration.image is not None:

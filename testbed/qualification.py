@@ -84,7 +84,7 @@ class Qualification:
         yield self._link(rebooted=self._radio.info.tuning != tuning)
 
     def _capture(self) -> Capture:
-        capture = self._radio.capture((self._bench.config.timing.pulses + 1) * self._plan.period)
+        capture = self._radio.capture(self._plan.capture_samples(self._bench.config.timing.pulses))
         self._flags.update(capture.flags)
         self._captures += 1
         return capture
