@@ -12,12 +12,14 @@ _BLOCK = 1 << 15
 
 def to_complex(data: bytes | bytearray, streams: int, rows: Sequence[int], full_scale: int) -> ComplexArray:
     """Interleaved int16 IQ of this many streams as complex64, (rows, samples), with `rows` naming streams."""
-    pairs = np.frombuffer(data, "<u4").reshape(-1, streams)
-    samples = np.empty((len(rows), len(pairs)), np.complex64)
-    floats, scale, step = samples.view(np.float32), np.float32(1 / full_scale), _BLOCK // streams
-    for start in range(0, len(pairs), step):
-        block = np.take(pairs[start : start + step].T, rows, axis=0)
-        np.multiply(block.view("<i2"), scale, out=floats[:, 2 * start : 2 * (start + step)])
+    codes = np.frombuffer(data, "<i2").reshape(-1, 2 * streams)
+    samples = np.empty((len(rows), len(codes)), np.complex64)
+    scale, step = np.float32(1 / full_scale), _BLOCK // streams
+    order = slice(len(rows)) if list(rows) == list(range(len(rows))) else list(rows)
+    for start in range(0, len(codes), step):
+        block = codes[start : start + step].astype(np.float32)
+        block *= scale
+        samples[:, start : start + step] = block.view(np.complex64).T[order]
     return samples
 
 
