@@ -1,5 +1,7 @@
 """From the samples of each slot to range gates, for every waveform."""
 
+import itertools
+
 import numpy as np
 from scipy import fft
 
@@ -8,14 +10,13 @@ from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 from tbmimo.model.plan import PulsePlan
 
 #: Samples transformed at a time: few enough to stay in the processor's cache.
-BLOCK_SAMPLES = 2**15
+BLOCK_SAMPLES = 2**16
 
 
 def _in_slots(samples: ComplexArray, plan: PulsePlan, first: int, length: int, pulses: int) -> ComplexArray:
     """A view (rows, pulses, slots, length) of the same stretch of each slot."""
-    stretches = np.lib.stride_tricks.sliding_window_view(samples, length, axis=1)
-    each = stretches[:, first :: plan.slot][:, : pulses * plan.slots]
-    return each.reshape(len(samples), pulses, plan.slots, length)
+    whole = samples[:, first : first + pulses * plan.period]
+    return whole.reshape(len(samples), pulses, plan.slots, plan.slot)[..., :length]
 
 
 def cut_bodies(samples: ComplexArray, plan: PulsePlan, start: int, pulses: int) -> ComplexArray:
@@ -40,17 +41,17 @@ class MatchedFilter:
     def __init__(self, waveforms: ComplexArray, lags: IntArray) -> None:
         count, body = waveforms.shape
         shifts = np.arange(count) * (body // count)
-        spectra = fft.fft(waveforms).conj() / body
+        spectra = fft.fft(waveforms).conj() / body**2
         self._shape = len(lags), count
         if all(
             np.allclose(np.roll(waveforms[0], by), row) for by, row in zip(shifts, waveforms, strict=True)
         ):
             # One correlation holds every waveform's gates, each set a shift further along.
-            self._spectrum, self._picks = spectra[0], (lags[:, None] + shifts).ravel() % body
+            self._spectrum, self._picks = spectra[0], (lags[:, None] + shifts) % body
             self._matrix = None
         else:
             self._spectrum = np.ones(body, complex)
-            to_lags = advance(body, lags.astype(float))[:, None] * spectra / body
+            to_lags = advance(body, lags.astype(float))[:, None] * spectra
             self._matrix = to_lags.reshape(-1, body).astype(np.complex64)
 
     def __call__(
@@ -61,22 +62,22 @@ class MatchedFilter:
         Each row first loses its `dc` and is multiplied by its spectrum in `corrections` (rows, P).
         """
         rows, pulses, slots, body = bodies.shape
-        weights = np.broadcast_to(self._spectrum * (1 if corrections is None else corrections), (rows, body))
-        weights = weights.astype(np.complex64)
-        gates = np.empty((np.prod(self._shape), slots, rows, pulses), np.complex64)
-        step = max(1, BLOCK_SAMPLES // (slots * body))
-        for row in range(rows):
-            for first in range(0, pulses, step):
-                spectra = fft.fft(bodies[row, first : first + step].transpose(1, 0, 2))
-                if dc is not None:
-                    spectra[..., 0] -= body * dc[row]
-                spectra *= weights[row]
-                gates[:, :, row, first : first + step] = self._pick(spectra)
-        by_waveform = gates.reshape(*self._shape, slots, rows, pulses)
-        return np.ascontiguousarray(by_waveform.swapaxes(1, 2))
+        weights = np.empty((rows, 1, 1, body), np.complex64)
+        weights[:, 0, 0] = self._spectrum if corrections is None else self._spectrum * corrections
+        gates = np.empty((self._shape[0], slots, self._shape[1], rows, pulses), np.complex64)
+        length = max(1, BLOCK_SAMPLES // (slots * body))
+        height = max(1, length // max(pulses, 1))
+        for row, pulse in itertools.product(range(0, rows, height), range(0, pulses, length)):
+            down, along = slice(row, min(row + height, rows)), slice(pulse, pulse + length)
+            spectra = fft.fft(bodies[down, along])
+            if dc is not None:
+                spectra[..., 0] -= body * dc[down, None, None]
+            spectra *= weights[down]
+            gates[..., down, along] = self._lags(spectra.transpose(3, 2, 0, 1)).swapaxes(1, 2)
+        return gates
 
-    def _pick(self, spectra: ComplexArray) -> ComplexArray:
-        """(G x J, slots, pulses) from spectra (slots, pulses, P)."""
-        if self._matrix is not None:
-            return np.asarray(np.moveaxis(spectra @ self._matrix.T, -1, 0))
-        return np.asarray(np.moveaxis(fft.ifft(spectra, overwrite_x=True), -1, 0)[self._picks])
+    def _lags(self, spectra: ComplexArray) -> ComplexArray:
+        """(G, J, ...) from spectra (P, ...). The transform's own pass moves the lags to the front."""
+        if self._matrix is None:
+            return np.asarray(fft.ifft(spectra, axis=0, norm="forward")[self._picks])
+        return np.tensordot(self._matrix, spectra, 1).reshape(*self._shape, *spectra.shape[1:])

@@ -10,9 +10,9 @@ def noise(*shape):
 
 
 @pytest.mark.parametrize("kind", WAVEFORMS)
-@pytest.mark.parametrize("pulses", [1, 150])
+@pytest.mark.parametrize("pulses", [1, 60, 150])
 def test_it_equals_plain_correlation(kind, pulses):
-    waveforms, lags, bodies = WAVEFORMS[kind](3, 120, 0.8), np.arange(-3, 20), noise(2, pulses, 4, 120)
+    waveforms, lags, bodies = WAVEFORMS[kind](3, 120, 0.8), np.arange(-3, 20), noise(3, pulses, 4, 120)
     shifted = np.array([[np.roll(row, lag) for row in waveforms] for lag in lags])
     plain = np.einsum("nqsp,gjp->gsjnq", bodies, shifted.conj()) / 120
     assert np.allclose(MatchedFilter(waveforms, lags)(bodies.astype(np.complex64)), plain, atol=1e-5)
