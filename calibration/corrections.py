@@ -64,14 +64,6 @@ def receive_spectra(rx: Side, body: int) -> ComplexArray:
     return np.asarray(advance(body, rx.delay_samples) / rx.gain[:, None])
 
 
-def without_image(samples: ComplexArray, image: ComplexArray) -> ComplexArray:
-    """Samples (rows, ...) with each row's IQ imbalance undone, up to a gain."""
-    mirrored = samples.conj()
-    mirrored *= -image.astype(samples.dtype).reshape(-1, *[1] * (samples.ndim - 1))
-    mirrored += samples
-    return mirrored
-
-
 def with_receivers_at(bench: Bench, receivers: RealArray) -> Bench:
     """The bench with its receivers at these positions, in wavelengths, in its config too."""
     array = bench.config.array
@@ -106,7 +98,9 @@ def leakage_moved(gates: ComplexArray, background: ComplexArray) -> bool:
     flat = background.reshape(len(background), -1)
     strength = np.vecdot(flat, flat).real
     gate, sample = int(np.argmax(strength)), gates[:, 0, 0]
-    noise = np.median(np.abs(sample[..., -1] - sample[..., 0]) ** 2) * flat.shape[1] / gates.shape[-1]
+    changes = np.abs(sample[..., -1] - sample[..., 0]).ravel()
+    typical = np.partition(changes, len(changes) // 2)[len(changes) // 2]
+    noise = typical**2 * flat.shape[1] / gates.shape[-1]
     now = gates[gate].mean(axis=-1) + background[gate]
     return bool(strength[gate] > 1e4 * noise and unlikeness(background[gate], now) > STALE_CHANGE)
 

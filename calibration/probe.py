@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tbmimo.calibration.corrections import without_image
 from tbmimo.dsp.drive import drive_scale, element_weights, finish_drive, marker_row, pulse_train
 from tbmimo.dsp.matched_filter import MatchedFilter
 from tbmimo.dsp.schedule import shortest_slot, whole_period
@@ -107,7 +106,7 @@ class Probe:
         for index in range(cpis):
             capture = radio.capture(self._samples)
             levels = np.maximum(levels, levels_dbfs(capture.samples))
-            pulses = cut_pulses(without_image(capture.samples, image), self.plan, self._has_reference, anchor)
+            pulses = cut_pulses(capture.samples, self.plan, self._has_reference, anchor, image=image)
             found = {*capture.flags, *pulses.flags}
             flags.update(found)
             if found & {Flag.UNALIGNED, Flag.LOST_SAMPLES}:

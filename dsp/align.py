@@ -1,6 +1,7 @@
 """Finding where the transmit period starts in a capture, from the marker."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
@@ -27,37 +28,48 @@ class Alignment:
     slipped: bool
 
 
+class _Template:
+    """The marker under a Hamming window, for low sidelobes, scaled to give its amplitude."""
+
+    def __init__(self, plan: PulsePlan) -> None:
+        weighted = plan.marker * np.hamming(len(plan.marker))
+        samples = weighted / np.vdot(weighted, plan.marker)
+        self.energy = float(np.vdot(samples, samples).real)
+        #: A window around a marker has so many more samples on each side, and these offsets from its start.
+        self.pad = len(samples) // 4
+        self.offsets = np.arange(-self.pad, len(samples) + self.pad)
+        #: The matched filters for a period and for a window.
+        self.over_period = fft.fft(samples, plan.period).conj().astype(np.complex64)
+        self.over_window = fft.fft(np.pad(samples, self.pad)).conj().astype(np.complex64)
+        #: The phase that a lag of one sample gives each bin of a window, to the powers 0, 1 and 2.
+        self.slopes = (2j * np.pi * fft.fftfreq(len(self.offsets))) ** np.arange(3)[:, None]
+
+
+_template_of = lru_cache(maxsize=8)(_Template)
+
+
 def align(rows: ComplexArray, plan: PulsePlan, steady: bool) -> Alignment:
     """Find the marker's first arrival in `rows` (R, samples). `steady` says that they come by cable."""
     periods = rows[:, : rows.shape[1] // plan.period * plan.period].reshape(len(rows), -1, plan.period)
     # A cable has no Doppler, so its periods add coherently. Echoes only add in power.
     looks = periods.mean(axis=1) if steady else periods[:, :SEARCH_PERIODS].reshape(-1, plan.period)
     looks = looks - looks.mean(axis=1, keepdims=True)
-    template = _template(plan)
-    spectrum = fft.fft(template, plan.period).conj().astype(looks.dtype)
-    power = np.sum(np.abs(fft.ifft(fft.fft(looks) * spectrum)) ** 2, axis=0, dtype=float)
+    template = _template_of(plan)
+    power = np.sum(np.abs(fft.ifft(fft.fft(looks) * template.over_period)) ** 2, axis=0, dtype=float)
     best, found = _best_match(power, looks, plan)
     coarse = _first_arrival(power, best, plan, len(looks))
 
-    pad = len(template) // 4
-    offsets = np.arange(-pad, len(template) + pad)
+    pad, offsets = template.pad, template.offsets
     # Every marker that the capture holds whole, so that a loss late in it shows too.
     first = (coarse - pad) % plan.period + pad
     starts = np.arange(first, rows.shape[1] - offsets[-1], plan.period)
     dc = dc_offsets(rows, plan, coarse, periods.shape[1] - 1)
     windows = rows[:, starts[:, None] + offsets] - dc[:, None, None]
-    cross = fft.fft(windows) * fft.fft(np.pad(template, pad)).conj().astype(windows.dtype)
-    cycles = fft.fftfreq(len(offsets))
-    fraction = _peak_fraction(cross[:, :SEARCH_PERIODS].reshape(-1, len(cycles)), cycles)
-    amplitudes = cross @ np.exp(2j * np.pi * cycles * fraction) / len(cycles)
-    slipped = found and _slipped(amplitudes, windows[..., pad:-pad], template, steady)
+    cross = fft.fft(windows) * template.over_window
+    fraction = _peak_fraction(cross[:, :SEARCH_PERIODS].reshape(-1, len(offsets)), template.slopes)
+    amplitudes = cross @ (np.exp(template.slopes[1] * fraction) / len(offsets))
+    slipped = found and _slipped(amplitudes, windows[..., pad:-pad], template.energy, steady)
     return Alignment(coarse + fraction, amplitudes.mean(axis=1), found, slipped)
-
-
-def _template(plan: PulsePlan) -> ComplexArray:
-    """The marker under a Hamming window, for low sidelobes, scaled to give its amplitude."""
-    weighted = plan.marker * np.hamming(len(plan.marker))
-    return np.asarray(weighted / np.vdot(weighted, plan.marker))
 
 
 def _best_match(power: RealArray, looks: ComplexArray, plan: PulsePlan) -> tuple[int, bool]:
@@ -72,7 +84,7 @@ def _best_match(power: RealArray, looks: ComplexArray, plan: PulsePlan) -> tuple
     score = power / (local + 1e-5 * local.max() + np.finfo(float).tiny)
     best = int(np.argmax(score))
     reach = plan.max_delay + len(plan.marker) // 4
-    others = np.roll(score, -best)[reach : plan.period - reach]
+    others = np.concatenate([score[best:], score[:best]])[reach : plan.period - reach]
     typical = np.partition(others, len(others) // 2)[len(others) // 2]
     return best, bool(score[best] - typical > 2 * (others.max() - typical))
 
@@ -87,29 +99,28 @@ def _first_arrival(power: RealArray, best: int, plan: PulsePlan, looks: int) -> 
     return int(best - plan.max_delay + peaks[0]) % plan.period if len(peaks) else best
 
 
-def _peak_fraction(cross: ComplexArray, cycles: RealArray) -> float:
+def _peak_fraction(cross: ComplexArray, slopes: ComplexArray) -> float:
     """Newton steps to the lag where the summed power of these cross spectra peaks."""
-    slope = 2j * np.pi * cycles
-    lag = 0.0
+    lag, columns = 0.0, cross.T.astype(complex)
     for _ in range(4):
-        basis = slope[:, None] ** np.arange(3) * np.exp(slope * lag)[:, None]
-        value, first, second = (cross @ basis).T
+        value, first, second = (slopes * np.exp(slopes[1] * lag)) @ columns
         curvature = np.vdot(first, first).real + np.vdot(value, second).real
         if curvature >= 0:
             break
-        lag = float(np.clip(lag - np.vdot(value, first).real / curvature, -1, 1))
+        step = float(np.vdot(value, first).real / curvature)
+        lag = min(max(lag - step, -1.0), 1.0)
+        if abs(step) < 1e-3:  # The next would be about its square.
+            break
     return lag
 
 
-def _slipped(amplitudes: ComplexArray, windows: ComplexArray, template: ComplexArray, steady: bool) -> bool:
+def _slipped(amplitudes: ComplexArray, windows: ComplexArray, template_energy: float, steady: bool) -> bool:
     """Whether the marker is clear at one end of the capture, and gone or moved at the other.
 
     Echoes may fade, so only a cable shows the loss of a single sample.
     """
     ends = windows[:, [0, -1]].swapaxes(0, 1).reshape(2, -1).astype(complex)
     energy = np.vecdot(ends, ends).real + 1e-100
-    likeness = np.sum(np.abs(amplitudes[:, [0, -1]]) ** 2, axis=0) / (
-        energy * np.vdot(template, template).real
-    )
+    likeness = np.sum(np.abs(amplitudes[:, [0, -1]]) ** 2, axis=0) / (energy * template_energy)
     moved = steady and abs(np.vdot(*ends)) ** 2 < 0.3 * energy.prod()
     return bool(likeness.max() > 0.5 and (moved or likeness.min() < 0.2 * likeness.max()))

@@ -33,22 +33,38 @@ def cut_pulses(
     has_reference: bool,
     anchor: ComplexArray | None = None,
     zero_lag: float = 0.0,
+    image: ComplexArray | None = None,
 ) -> Pulses:
     """Align on the reference, which is the last row, or else on the first arrival at the receivers.
 
     The phase is held to the reference's, or to the `anchor`: the marker as the receivers once saw it.
+    `image` is each row's IQ imbalance, which is undone in only those samples that are used.
     """
-    alignment = align(samples[-1:] if has_reference else samples, plan, steady=has_reference)
+    marked = slice(-1, None) if has_reference else slice(None)
+    rows = _without_image(samples[marked], None if image is None else image[marked])
+    alignment = align(rows, plan, steady=has_reference)
+    if not has_reference:
+        samples, image = rows, None
     if has_reference:
         anchor = np.ones(1, complex)
     phase = 0.0 if anchor is None else np.angle(np.vdot(anchor, alignment.gains))
     pulses, start = samples.shape[1] // plan.period - 1, alignment.start + zero_lag
     return Pulses(
-        cut_bodies(samples, plan, round(start), pulses),
+        _without_image(cut_bodies(samples, plan, round(start), pulses), image),
         advance(plan.body, start - round(start)) * np.exp(-1j * phase),
-        dc_offsets(samples, plan, round(alignment.start), pulses),
+        _without_image(dc_offsets(samples, plan, round(alignment.start), pulses), image),
         alignment,
     )
+
+
+def _without_image(samples: ComplexArray, image: ComplexArray | None) -> ComplexArray:
+    """Samples (rows, ...) with each row's IQ imbalance undone, up to a gain."""
+    if image is None:
+        return samples
+    mirrored = samples.conj()
+    mirrored *= -image.astype(samples.dtype).reshape(-1, *[1] * (samples.ndim - 1))
+    mirrored += samples
+    return mirrored
 
 
 def levels_dbfs(samples: ComplexArray) -> RealArray:

@@ -102,9 +102,8 @@ class Processor:
                 "Use the config that it was made with."
             )
         levels = levels_dbfs(samples)
-        if calibration is not None and calibration.image is not None:
-            samples = corrections.without_image(samples, calibration.image)
-        pulses = cut_pulses(samples, self._plan, self._has_reference, self._anchor, self._zero_lag)
+        image = None if calibration is None else calibration.image
+        pulses = cut_pulses(samples, self._plan, self._has_reference, self._anchor, self._zero_lag, image)
         gates = self._tensor(pulses.bodies[:receivers], pulses.turn, pulses.dc)
         if self._background is not None:
             gates -= self._background[..., None]

@@ -3,6 +3,7 @@ import pytest
 
 from support.chain import sim_bench
 from tbmimo.dsp.align import align
+from tbmimo.dsp.timebase import cut_pulses
 from tbmimo.planning import plan_header
 from tbmimo.processing import Processor
 
@@ -54,3 +55,17 @@ def test_lost_samples_are_never_taken_for_a_sound_capture(lost, where):
     at = int(where * rows.shape[1])
     found = align(np.delete(rows, np.arange(at, at + lost), axis=1), plan, steady=True)
     assert found.slipped or not found.found
+
+
+@pytest.mark.parametrize("has_reference", [True, False])
+def test_undoing_the_image_in_the_pulses_alone_is_as_good_as_in_every_sample(has_reference):
+    plan, drive = sent()
+    clean = np.concatenate([received(drive.sum(axis=0), 700.3, gain) for gain in (0.1j, 0.05, -0.2)])
+    image = np.array([0.1, -0.05j, 0.02 + 0.08j])
+    spoilt = ((clean + image[:, None] * clean.conj()) / (1 - abs(image[:, None]) ** 2)).astype(np.complex64)
+    plain, pulses = (
+        cut_pulses(clean, plan, has_reference),
+        cut_pulses(spoilt, plan, has_reference, image=image),
+    )
+    for name in ("bodies", "dc", "turn"):
+        assert np.allclose(getattr(pulses, name), getattr(plain, name), atol=1e-5)
