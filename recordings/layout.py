@@ -1,11 +1,11 @@
 """Format version 1: how a frame becomes one row of each dataset, and back. See docs/files.md."""
 
-import zlib
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from zlib_ng import zlib_ng
 
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.bench import Bench
@@ -61,11 +61,11 @@ def check_cpi_size(size_bytes: int, what: str) -> None:
 
 
 def checksum(row: Mapping[str, NDArray[Any]]) -> int:
-    """The CRC-32 of a row's bytes."""
+    """The CRC-32 of a row's bytes. The standard library's would take as long as the write itself."""
     crc = 0
     for name in ROW_AXES:
         if name in row and name != "crc32":
-            crc = zlib.crc32(row[name].reshape(-1).view(np.uint8).data, crc)
+            crc = zlib_ng.crc32(row[name].reshape(-1).view(np.uint8).data, crc)
     return crc
 
 
