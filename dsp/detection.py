@@ -1,5 +1,8 @@
 """Which range gates hold an echo of their own."""
 
+from functools import cache
+from typing import Any
+
 import numpy as np
 from scipy import fft, special
 
@@ -12,19 +15,34 @@ from tbmimo.model.config.schema import BenchConfig
 STATIC_CROSSTALK = 10 ** (-55 / 20)
 #: Subtraction is not trusted further below the background's peak than this.
 SUBTRACTION_DEPTH = 10 ** (-75 / 10)
+#: Up to so many pulses, a matrix product is quicker than an FFT.
+_MOST_BY_MATRIX = 32
+_TINY = np.finfo(float).tiny
 
 
 def range_doppler(gates: ComplexArray) -> RealArray:
     """Power (G, Q), summed over S, K and N. Doppler bins are in FFT order."""
-    power = np.empty((len(gates), gates.shape[-1]))
+    pulses = gates.shape[-1]
+    power = np.empty((len(gates), pulses))
     step = max(1, 2**15 // gates[0].size)
     for first in range(0, len(gates), step):
-        block = gates[first : first + step]
-        parts = fft.fft(block.reshape(len(block), -1, block.shape[-1]), norm="ortho")
-        parts = parts.view(parts.real.dtype)
-        squares = np.einsum("gcq,gcq->gq", parts, parts)
+        block = gates[first : first + step].reshape(-1, gates[0].size // pulses, pulses)
+        if pulses <= _MOST_BY_MATRIX:
+            parts = np.ascontiguousarray(block).view(block.real.dtype).reshape(-1, 2 * pulses)
+            parts = (_real_dft(pulses, parts.dtype) @ parts.T).reshape(2 * pulses, len(block), -1)
+            squares = np.vecdot(parts, parts).T
+        else:
+            parts = fft.fft(block, norm="ortho").view(block.real.dtype)
+            squares = np.einsum("gcq,gcq->gq", parts, parts)
         power[first : first + step] = squares[:, ::2] + squares[:, 1::2]
     return power
+
+
+@cache
+def _real_dft(pulses: int, dtype: np.dtype[Any]) -> RealArray:
+    """The unitary DFT as a matrix for interleaved real and imaginary parts."""
+    dft = fft.fft(np.eye(pulses), norm="ortho")
+    return np.asarray(np.kron(dft.real, np.eye(2)) + np.kron(dft.imag, [[0, -1], [1, 0]]), dtype)
 
 
 def crosstalk(config: BenchConfig, doppler: RealArray | float) -> RealArray:
@@ -39,10 +57,10 @@ def peak_offsets(power: RealArray, gate: int) -> RealArray:
     if not 0 < gate < len(power) - 1:
         return np.zeros(power.shape[1:])
     # The main lobe is close to a Gaussian, so its logarithm is close to a parabola.
-    before, middle, after = np.log(np.maximum(power[gate - 1 : gate + 2], np.finfo(float).tiny))
+    before, middle, after = np.log(np.maximum(power[gate - 1 : gate + 2], _TINY))
     bend = np.minimum(before - 2 * middle + after, -1e-9)
     offset = (before - after) / (2 * bend)
-    return np.asarray(np.where(np.abs(offset) <= 1, offset, 0.0))
+    return np.asarray(offset * (np.abs(offset) <= 1))
 
 
 def occupied_gates(
@@ -68,22 +86,25 @@ def occupied_gates(
         peak = np.vecdot(flat, flat).real.max() * gates.shape[-1]
         explained[:, 0] = np.sqrt(SUBTRACTION_DEPTH * peak)
 
-    bandwidth, index = config.waveform.bandwidth, np.arange(len(gates))[:, None]
+    bandwidth = config.waveform.bandwidth
     dopplers = np.abs(fft.fftfreq(power.shape[1])) + 0.5 / power.shape[1]
     excess = np.sqrt(np.maximum(power - noise * channels, 0))
     margin = np.sqrt(threshold - noise * channels)
     occupied = np.zeros(len(gates), bool)
-    while True:
-        candidates = np.where((excess > margin + explained) & ~occupied[:, None], power, 0)
-        if not candidates.any():
-            return occupied
-        gate, cell = np.unravel_index(np.argmax(candidates), power.shape)
+    # Only the cells above the threshold can ever claim a gate.
+    rows, cells = np.nonzero(excess > margin + explained)
+    heights, room = power[rows, cells], (excess - margin - explained)[rows, cells]
+    while len(rows):
+        best = heights.argmax()
+        gate, cell = int(rows[best]), cells[best]
         occupied[gate] = True
-        offsets = peak_offsets(power, int(gate))
+        offsets = peak_offsets(power, gate)
         peaks = excess[gate] / range_response(np.minimum(np.abs(offsets), 0.5), bandwidth)
-        reach = 1.3 * range_envelope(np.abs(index - gate - offsets) - 0.2, bandwidth)
-        moving = dopplers[cell] if cell else 0.0
-        explained += peaks * np.maximum(reach, crosstalk(config, moving))
+        reach = 1.3 * range_envelope(np.abs(rows - gate - offsets[cells]) - 0.2, bandwidth)
+        room -= peaks[cells] * np.maximum(reach, crosstalk(config, dopplers[cell] if cell else 0.0))
+        still = (room > 0) & (rows != gate)
+        rows, cells, heights, room = rows[still], cells[still], heights[still], room[still]
+    return occupied
 
 
 def _noise_level(power: RealArray, channels: int) -> float:

@@ -39,11 +39,13 @@ def leftovers(
     # A matrix product is several times quicker than `mean`.
     static = (gates.reshape(-1, pulses) @ np.full(pulses, 1 / pulses, gates.dtype)).reshape(signatures.shape)
     strength = np.vecdot(signatures, signatures).real.astype(float)
-    pulled = (np.abs(range_m) < PULLING_GATES * gate_m(config)) & (not has_reference(config))
-    pulled &= strength[pulled].any()
-    # A pull leaves the leakage's own pattern, even in a gate that lies in a null of its range response.
-    source = np.where(pulled, np.argmax(strength * pulled), np.arange(len(gates)))
-    signatures = signatures[source] / np.sqrt(np.maximum(strength[source], 1e-60)).astype(np.float32)[:, None]
+    signatures = signatures * (np.maximum(strength, 1e-60) ** -0.5).astype(np.float32)[:, None]
+    pulled = np.zeros(len(gates), bool)
+    if not has_reference(config):
+        pulled = np.abs(range_m) < PULLING_GATES * gate_m(config)
+        pulled &= strength[pulled].any()
+        # A pull leaves the leakage's own pattern, even in a gate that lies in a null of its range response.
+        signatures[pulled] = signatures[np.argmax(strength * pulled)]
     amounts = np.vecdot(signatures, static)
     rest = np.vecdot(static, static).real - np.abs(amounts) ** 2
     dominant = (strength > DOMINANT * rest) & (strength > 1e-4 * strength.max())

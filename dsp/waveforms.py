@@ -62,8 +62,11 @@ def marker(samples: int, bandwidth: float) -> ComplexArray:
 
 def range_response(lag_samples: ArrayLike, bandwidth: float) -> RealArray:
     """The matched filter's amplitude at a lag from an echo, for `zadoff_chu` and `lfm`."""
-    x = np.asarray(lag_samples, float) * bandwidth
-    return np.asarray(np.sinc(x) + (np.sinc(x - 1) + np.sinc(x + 1)) / 2)
+    # sinc(x) + (sinc(x - 1) + sinc(x + 1)) / 2, with one sine that is taken from the nearer of its poles.
+    x = np.abs(np.asarray(lag_samples, float) * bandwidth)
+    offset = np.where(x < 0.5, x, 1 - x)
+    turn = np.pi * offset + 1e-30
+    return np.asarray(np.sin(turn) / turn / (1 - offset) / (1 + x))
 
 
 def range_envelope(lag_samples: ArrayLike, bandwidth: float) -> RealArray:

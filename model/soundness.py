@@ -18,25 +18,24 @@ _CHANNELS = ((1, 2), (0, 1))
 
 def tensor_flags(gates: ComplexArray, bench: Bench) -> tuple[Flag, ...]:
     """The flags that tensors (G, S, K, N, Q) earn: `bad_data` alone, or `real_only` and `dead_channel`."""
-    power, totals = _powers(gates)
+    totals = _energies(gates)
     if not 1e-30 < sum(totals) < np.inf:
         # Not finite, all zero, or in units so large or small that squares leave the range of the type.
         peak = max(np.abs(gates.real).max(), np.abs(gates.imag).max())
         if not np.isfinite(gates).all() or not peak:
             return (Flag.BAD_DATA,)
         gates = gates.real / peak + 1j * (gates.imag / peak)
-        power, totals = _powers(gates)
-    strongest = totals.index(max(totals))
-    tensor, power = gates[strongest], power[strongest]
+        totals = _energies(gates)
+    tensor = gates[totals.index(max(totals))]
+    power = np.vecdot(tensor, tensor).real.astype(float)
     dead = _has_dead_beam(power, bench) or any(_has_dead_channel(tensor, power, over) for over in _CHANNELS)
     return (Flag.REAL_ONLY,) * _is_real(tensor) + (Flag.DEAD_CHANNEL,) * dead
 
 
 @np.errstate(all="ignore")
-def _powers(gates: ComplexArray) -> tuple[RealArray, list[float]]:
-    """The power of each row (G, S, K, N), and of each gate."""
-    power = np.vecdot(gates, gates).real.astype(float)
-    return power, power.sum(axis=(1, 2, 3)).tolist()
+def _energies(gates: ComplexArray) -> list[float]:
+    flat = gates.reshape(len(gates), -1)
+    return list(np.vecdot(flat, flat).real.tolist())
 
 
 def _is_real(tensor: ComplexArray) -> bool:

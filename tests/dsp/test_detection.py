@@ -5,9 +5,13 @@ from support.chain import IDEAL, first_frame, sim_bench
 from tbmimo.dsp.detection import occupied_gates, range_doppler
 
 
-def test_the_range_doppler_map_is_the_plain_one():
-    gates = np.random.default_rng(0).standard_normal((5, 2, 3, 4, 9, 2)) @ [1, 1j]
-    assert np.allclose(range_doppler(gates), np.sum(np.abs(np.fft.fft(gates)) ** 2, axis=(1, 2, 3)) / 9)
+@pytest.mark.parametrize("pulses", [1, 9, 32, 33, 600])
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_the_range_doppler_map_is_the_plain_one(pulses, dtype):
+    gates = (np.random.default_rng(0).standard_normal((50, 2, 3, 4, 2 * pulses, 2)) @ [1, 1j]).astype(dtype)
+    for part in (gates[..., ::2], gates[..., :pulses].copy()):
+        plain = np.sum(np.abs(np.fft.fft(part)) ** 2, axis=(1, 2, 3)) / pulses
+        assert np.allclose(range_doppler(part), plain)
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e3])

@@ -25,6 +25,13 @@ def test_waveforms_stay_orthogonal_for_any_delay_in_the_window(kind, multiplexin
         assert gram[0, 0] == pytest.approx(abs(waveforms.range_response(delay, 0.8)), abs=1e-4)
 
 
+@pytest.mark.filterwarnings("error")
+def test_the_range_response_is_the_sum_of_three_sincs_also_at_its_poles():
+    x = np.concatenate([np.linspace(-6, 6, 481), [1e-20, 1 - 1e-15, 1 + 1e-12, 1e150]])
+    plain = np.sinc(x) + (np.sinc(x - 1) + np.sinc(x + 1)) / 2
+    assert waveforms.range_response(2 * x, 0.5) == pytest.approx(plain, abs=1e-14)
+
+
 def test_the_envelope_bounds_the_range_response():
     lags = np.linspace(0, 30, 3001)
     beyond = np.maximum.accumulate(np.abs(waveforms.range_response(lags, 0.8))[::-1])[::-1]
