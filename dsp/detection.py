@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft, special
 
 from tbmimo.dsp.leftovers import leftovers
+from tbmimo.dsp.steering import MOST_BY_MATRIX
 from tbmimo.dsp.waveforms import range_envelope, range_response
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.config.schema import BenchConfig
@@ -15,8 +16,6 @@ from tbmimo.model.config.schema import BenchConfig
 STATIC_CROSSTALK = 10 ** (-55 / 20)
 #: Subtraction is not trusted further below the background's peak than this.
 SUBTRACTION_DEPTH = 10 ** (-75 / 10)
-#: Up to so many pulses, a matrix product is quicker than an FFT.
-_MOST_BY_MATRIX = 32
 _TINY = np.finfo(float).tiny
 
 
@@ -27,9 +26,9 @@ def range_doppler(gates: ComplexArray) -> RealArray:
     step = max(1, 2**15 // gates[0].size)
     for first in range(0, len(gates), step):
         block = gates[first : first + step].reshape(-1, gates[0].size // pulses, pulses)
-        if pulses <= _MOST_BY_MATRIX:
-            parts = np.ascontiguousarray(block).view(block.real.dtype).reshape(-1, 2 * pulses)
-            parts = (_real_dft(pulses, parts.dtype) @ parts.T).reshape(2 * pulses, len(block), -1)
+        if pulses <= MOST_BY_MATRIX:
+            rows = np.ascontiguousarray(block).view(block.real.dtype).reshape(-1, 2 * pulses)
+            parts = (_real_dft(pulses, rows.dtype) @ rows.T).reshape(2 * pulses, len(block), -1)
             squares = np.vecdot(parts, parts).T
         else:
             parts = fft.fft(block, norm="ortho").view(block.real.dtype)

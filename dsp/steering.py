@@ -5,6 +5,9 @@ import numpy as np
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 
+#: Up to so many pulses, a product with their tones is quicker than an FFT.
+MOST_BY_MATRIX = 32
+
 
 def steer(positions: RealArray, directions: RealArray, sign: int = 1) -> ComplexArray:
     """exp(+j 2 pi p.d) for positions (P, 3) in wavelengths and unit directions (L, 3), shape (P, L)."""

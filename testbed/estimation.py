@@ -48,7 +48,7 @@ def estimate(
         return _finished(run(frame.gates[0], frame.bench, request), frame, flags)
     from tbmimo.dsp.doa.gates import estimate_gates
 
-    return _finished(estimate_gates(frame, run, request), frame, flags)
+    return _finished(estimate_gates(frame, method, request), frame, flags)
 
 
 def _request(

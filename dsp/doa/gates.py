@@ -1,21 +1,21 @@
 """From the targets of single gates to the targets of a frame: each once, at its own range."""
 
+import itertools
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
 from tbmimo.dsp.detection import peak_offsets
+from tbmimo.dsp.doa.methods import counted_in_turn, estimator
+from tbmimo.dsp.doa.profiles import model_factors, own_peak, range_profiles
 from tbmimo.dsp.doa.sightings import NEAR, Sighting, best_of_each, real_targets
 from tbmimo.dsp.leftovers import Leftovers, leftovers
-from tbmimo.dsp.steering import slow_time, spatial_factors, with_doppler
-from tbmimo.dsp.waveforms import range_envelope, range_response
+from tbmimo.dsp.waveforms import range_response
 from tbmimo.model.arrays import ComplexArray, RealArray
-from tbmimo.model.bench import Bench
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
-from tbmimo.model.geometry import unit_vectors
-from tbmimo.model.protocols import Estimator
-from tbmimo.model.result import Factors, Request, Result, Target
+from tbmimo.model.result import Factors, Request, Result
 
 #: After so many looks that the model does not fit, weaker ones would only add slow and meaningless answers.
 MOST_POOR_FITS = 5
@@ -24,8 +24,8 @@ MOST_POOR_FITS = 5
 class _Search:
     """Runs an estimator at places along the range axis, counted in gates, and remembers what it found."""
 
-    def __init__(self, frame: Frame, estimator: Estimator, request: Request) -> None:
-        self.frame, self._estimator, self._request = frame, estimator, request
+    def __init__(self, frame: Frame, method: str, request: Request) -> None:
+        self.frame, self._method, self._request = frame, method, request
         flat = frame.gates.reshape(len(frame.gates), -1)
         self.power: RealArray = np.vecdot(flat, flat).real
         self._left: Leftovers | None = None
@@ -60,23 +60,52 @@ class _Search:
         offset = float(peak_offsets(self.power, gate))
         return gate + offset * (self._is_ours and abs(offset) <= 0.6)
 
-    def look(self, place: float, targets: int | None, false_alarm: float) -> None:
-        frame, gate, nuisance = self.frame, round(place), self._nuisance(place)
-        range_m, tensor = self.range_m(place) or None, self._at(place, frame.gates)
-        request = replace(
-            self._request, targets=targets, false_alarm=false_alarm, range_m=range_m, nuisance=nuisance
-        )
-        self.results[place] = result = self._estimator(tensor, frame.bench, request)
-        self.sightings = [sighting for sighting in self.sightings if sighting.look != place]
+    def count_at(self, places: list[float], false_alarm: float) -> None:
+        """Look at each place in turn, for as long as there is hope."""
+        # The estimator may read ahead, but each tensor is made once and kept only until its result is in.
+        looks, again = itertools.tee(self._look(place, None, false_alarm) for place in places)
+        results = counted_in_turn(self._method, looks, self.frame.bench)
+        seen = {}
+        for place, (tensor, _), result in zip(places, again, results, strict=True):
+            seen[place] = self._note(place, tensor, result)
+            if self.is_hopeless:
+                break
+        self._sight(seen)
+
+    def find_at(self, place: float, targets: int, false_alarm: float) -> None:
+        """Look for so many targets at one place."""
+        tensor, request = self._look(place, targets, false_alarm)
+        result = estimator(self._method)(tensor, self.frame.bench, request)
+        self._sight({place: self._note(place, tensor, result)})
+
+    def _look(self, place: float, targets: int | None, false_alarm: float) -> tuple[ComplexArray, Request]:
+        range_m, nuisance = self.range_m(place) or None, self._nuisance(place)
+        request = Request(targets, false_alarm, range_m, self._request.reshape, nuisance)
+        return self._at(place, self.frame.gates), request
+
+    def _note(self, place: float, tensor: ComplexArray, result: Result) -> Factors | None:
+        """Keep a look's result, and give the factors of its targets if it has any."""
+        self.results[place] = result
         if not result.targets:
+            return None
+        return result.factors or model_factors(self.frame.bench, tensor, result.targets)
+
+    def _sight(self, seen: dict[float, Factors | None]) -> None:
+        """Replace the sightings of these looks. One pass over the gates serves them all."""
+        self.sightings = [sighting for sighting in self.sightings if sighting.look not in seen]
+        found = [(place, target) for place in seen for target in self.results[place].targets]
+        if not found:
             return
-        factors = result.factors or _model_factors(frame.bench, tensor, result.targets)
-        for index, profile in enumerate(self._profiles(factors).T):
-            top = _own_peak(profile, gate, frame.bench.config.waveform.bandwidth)
+        factors = _side_by_side([each for each in seen.values() if each is not None])
+        profiles = range_profiles(
+            self.frame.gates, factors, np.array([place for place, _ in found]), self._left
+        )
+        for index, ((place, target), profile) in enumerate(zip(found, profiles.T, strict=True)):
+            top = own_peak(profile, round(place), self.frame.bench.config.waveform.bandwidth)
             column = Factors(*(factor[:, index : index + 1] for factor in factors))
             peak = top + float(peak_offsets(profile, top))
             if self.in_window(peak):
-                self.sightings.append(Sighting(place, result.targets[index], column, peak, profile[top]))
+                self.sightings.append(Sighting(place, target, column, peak, profile[top]))
 
     def follow_up(self, false_alarm: float) -> None:
         """Look also where a target peaks that so far showed only on the slope of its range response."""
@@ -86,7 +115,7 @@ class _Search:
             if not away:
                 return
             peak = max(away, key=lambda sighting: sighting.energy).peak
-            self.look(peak if self._is_ours else round(peak), None, false_alarm)
+            self.count_at([peak if self._is_ours else round(peak)], false_alarm)
 
     def _nuisance(self, place: float) -> ComplexArray | None:
         left, background, gate = self._left, self.frame.background, round(place)
@@ -104,33 +133,23 @@ class _Search:
         gate = round(place)
         if place == gate:
             return np.asarray(gates[gate])
-        near = np.arange(max(gate - 3, 0), min(gate + 4, len(gates)))
-        likeness = range_response(
-            near[:, None] - np.append(near, place), self.frame.bench.config.waveform.bandwidth
-        )
-        weights = np.linalg.solve(likeness[:, :-1] + 1e-6 * np.eye(len(near)), likeness[:, -1])
-        return np.asarray(np.tensordot(weights.astype(gates.dtype), gates[near[0] : near[-1] + 1], 1))
-
-    def _profiles(self, factors: Factors) -> RealArray:
-        """Each target's energy in every gate (G, L), from a joint fit of their signatures."""
-        gates, left = self.frame.gates, self._left
-        spatial = _spatial(factors)
-        spatial, slow = (part / np.linalg.norm(part, axis=0) for part in (spatial, factors.slow_time))
-        over_time = gates.reshape(-1, gates.shape[-1]) @ slow.conj().astype(gates.dtype)
-        matches = np.einsum("gcl,cl->gl", over_time.reshape(len(gates), *spatial.shape), spatial.conj())
-        gram = (spatial.conj().T @ spatial) * (slow.conj().T @ slow)
-        grams = np.repeat(gram[None], len(gates), axis=0)
-        if left is not None:
-            overlaps = (left.signatures[left.refit] @ spatial.conj()) * slow.conj().sum(axis=0)
-            matches[left.refit] -= overlaps * left.amounts[left.refit, None]
-            grams[left.refit] -= overlaps[:, :, None] * overlaps[:, None].conj() / len(slow)
-        grams += 1e-9 * np.eye(len(gram))
-        return np.asarray(np.abs(np.linalg.solve(grams, matches[..., None])[..., 0]) ** 2)
+        first, end = max(gate - 3, 0), min(gate + 4, len(gates))
+        bandwidth = self.frame.bench.config.waveform.bandwidth
+        weights = _unmixing(end - first, bandwidth) @ range_response(np.arange(first, end) - place, bandwidth)
+        near = gates[first:end].reshape(end - first, -1)
+        return np.asarray(weights.astype(gates.dtype) @ near).reshape(gates.shape[1:])
 
 
-def estimate_gates(frame: Frame, estimator: Estimator, request: Request) -> Result:
+@lru_cache(maxsize=16)
+def _unmixing(gates: int, bandwidth: float) -> RealArray:
+    """The inverse of how much neighbouring gates see of each other's echoes."""
+    lags = np.subtract.outer(np.arange(gates), np.arange(gates))
+    return np.linalg.inv(range_response(lags, bandwidth) + 1e-6 * np.eye(gates))
+
+
+def estimate_gates(frame: Frame, method: str, request: Request) -> Result:
     """The targets of a frame of several gates. `request.targets` counts those of all gates together."""
-    search = _Search(frame, estimator, request)
+    search = _Search(frame, method, request)
     occupied = [gate for gate in np.flatnonzero(frame.occupied).tolist() if search.in_window(gate)]
     # Where the detector found nothing, the estimator's coherent test of the best gate is the more sensitive.
     gates = occupied or [gate for gate in range(len(frame.gates)) if search.in_window(gate)] or [0]
@@ -138,16 +157,18 @@ def estimate_gates(frame: Frame, estimator: Estimator, request: Request) -> Resu
     gates = sorted(gates, key=lambda gate: -search.power[gate])[: len(occupied) or 1]
     strongest, *others = map(search.peak_near, gates)
     if request.targets is not None and not others:
-        search.look(strongest, request.targets, false_alarm)
+        search.find_at(strongest, request.targets, false_alarm)
         found = search.sightings
     else:
-        for place in (strongest, *others):
-            if not search.is_hopeless and all(abs(place - done) > 0.3 for done in search.results):
-                search.look(place, None, false_alarm)
+        places = [strongest]
+        for place in others:
+            if all(abs(place - earlier) > 0.3 for earlier in places):
+                places.append(place)
+        search.count_at(places, false_alarm)
         search.follow_up(false_alarm)
         found = real_targets(search.sightings, frame.bench)
         if (missing := (request.targets or 0) - len(found)) > 0:
-            search.look(strongest, len(search.results[strongest].targets) + missing, false_alarm)
+            search.find_at(strongest, len(search.results[strongest].targets) + missing, false_alarm)
             found = real_targets(search.sightings, frame.bench)
     return _joined(search, strongest, found[: request.targets])
 
@@ -160,7 +181,7 @@ def _joined(search: _Search, strongest: float, found: list[Sighting]) -> Result:
     ]
     factors = None
     if found and all(search.results[sighting.look].factors for sighting in found):
-        factors = Factors(*map(np.hstack, zip(*(sighting.factors for sighting in found), strict=True)))
+        factors = _side_by_side([sighting.factors for sighting in found])
     return replace(
         search.results[strongest],
         targets=tuple(replace(sighting.target, range_m=search.range_m(sighting.peak)) for sighting in found),
@@ -169,31 +190,5 @@ def _joined(search: _Search, strongest: float, found: list[Sighting]) -> Result:
     )
 
 
-def _spatial(factors: Factors) -> ComplexArray:
-    """The Khatri-Rao product of G, X and B, shape (S K N, L)."""
-    product = factors.subarray[:, None, None] * factors.beam[:, None] * factors.receive
-    return np.asarray(product.reshape(-1, product.shape[-1]))
-
-
-def _model_factors(bench: Bench, tensor: ComplexArray, targets: tuple[Target, ...]) -> Factors:
-    """Far-field factors, for a method that gives angles alone; the slow-time ones come from the tensor."""
-    directions = np.stack([unit_vectors(target.theta_deg, target.phi_deg) for target in targets])
-    dopplers = np.array([target.doppler or 0.0 for target in targets])
-    subarray, beam, receive = spatial_factors(bench, directions)
-    factors = Factors(with_doppler(bench, subarray, dopplers), beam, receive, slow_time(dopplers, 1))
-    slow = np.linalg.lstsq(_spatial(factors), tensor.reshape(-1, tensor.shape[-1]))[0].T
-    return factors._replace(slow_time=slow)
-
-
-def _own_peak(profile: RealArray, gate: int, bandwidth: float) -> int:
-    """The peak that `gate` belongs to: the nearest uphill, unless that is only a sidelobe of the highest."""
-    top = gate
-    while True:
-        low = max(top - 1, 0)
-        step = low + int(np.argmax(profile[low : top + 2]))
-        if profile[step] <= profile[top]:
-            break
-        top = step
-    highest = int(np.argmax(profile))
-    sidelobe = 2 * range_envelope(abs(top - highest) - 1, bandwidth)
-    return highest if profile[top] < sidelobe**2 * profile[highest] else top
+def _side_by_side(parts: list[Factors]) -> Factors:
+    return Factors(*(np.concatenate(columns, axis=1) for columns in zip(*parts, strict=True)))

@@ -1,11 +1,15 @@
 """The table of estimators. A new one is a file beside this and a line here."""
 
 import importlib
+from collections.abc import Iterable, Iterator
 from functools import cache
 from typing import cast
 
+from tbmimo.model.arrays import ComplexArray
+from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError
 from tbmimo.model.protocols import Estimator
+from tbmimo.model.result import Request, Result
 
 #: Name: (module, function). Modules load on first use, since some need extras.
 METHODS = {
@@ -31,3 +35,14 @@ def estimator(method: str) -> Estimator:
         raise InputError(f"There is no method {method!r}. Choose one of {', '.join(METHODS)}.")
     module, function = METHODS[method.lower()]
     return cast(Estimator, getattr(importlib.import_module(f"{__package__}.{module}"), function))
+
+
+def counted_in_turn(
+    method: str, looks: Iterable[tuple[ComplexArray, Request]], bench: Bench
+) -> Iterator[Result]:
+    """The method's result for each tensor, with its targets counted, as far as the caller reads on."""
+    if method.lower() in ("auto", "ml"):
+        from tbmimo.dsp.doa.ml import ml_in_turn
+
+        return ml_in_turn(looks, bench)
+    return (estimator(method)(tensor, bench, request) for tensor, request in looks)

@@ -1,5 +1,6 @@
 """Targets as single looks along the range axis saw them, and which of them are the same or no target."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,11 +32,15 @@ class Sighting:
         return abs(self.peak - self.look)
 
     def likeness(self, other: "Sighting") -> float:
-        return float(np.prod([_cosine(a, b) for a, b in zip(self.factors, other.factors, strict=True)]))
+        return math.prod(_cosine(a, b) for a, b in zip(self.factors, other.factors, strict=True))
 
 
 def _cosine(first: ComplexArray, second: ComplexArray) -> float:
-    return float(abs(np.vdot(first, second)) / (np.linalg.norm(first) * np.linalg.norm(second)))
+    return float(abs(np.vdot(first, second)) / (_norm(first) * _norm(second)))
+
+
+def _norm(vector: ComplexArray) -> float:
+    return math.sqrt(np.vdot(vector, vector).real)
 
 
 def best_of_each(sightings: list[Sighting]) -> list[Sighting]:
@@ -70,9 +75,11 @@ def _is_crosstalk(weak: Sighting, strong: Sighting, bench: Bench) -> bool:
 
 def _is_taper(weak: Sighting, strong: Sighting, bench: Bench) -> bool:
     """Whether it is only the taper that the delay across the array puts on a stronger echo's slopes."""
-    config, geometry, likeness = bench.config, bench.geometry, weak.likeness(strong)
+    config, geometry = bench.config, bench.geometry
     on_slope = 0.3 < abs(weak.look - strong.peak) < 3
-    if not on_slope or likeness < 0.15 or config.carrier_hz is None or config.waveform.samples is None:
+    if not on_slope or config.carrier_hz is None or config.waveform.samples is None:
+        return False
+    if (likeness := weak.likeness(strong)) < 0.15:
         return False
     direction = unit_vectors(strong.target.theta_deg, strong.target.phi_deg)
     spread = float(np.var(geometry.tx @ direction) + np.var(geometry.rx @ direction))

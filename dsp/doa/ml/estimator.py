@@ -1,5 +1,7 @@
 """The estimator: from a tensor to the model that holds, its targets and their flags."""
 
+import math
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,6 +11,7 @@ import numpy as np
 from tbmimo.dsp.doa.ml.fit import Fit, power
 from tbmimo.dsp.doa.ml.ghosts import Verdict
 from tbmimo.dsp.doa.ml.grouping import distinct_targets
+from tbmimo.dsp.doa.ml.lone import lone_results
 from tbmimo.dsp.doa.ml.mismatch import fluctuations, poorly_fitted
 from tbmimo.dsp.doa.ml.opening import opening
 from tbmimo.dsp.doa.ml.problem import Model, Problem
@@ -21,7 +24,7 @@ from tbmimo.dsp.doa.ml.selection import with_best_receive, with_best_slow_time
 from tbmimo.dsp.doa.ml.spectrum import Spectrum
 from tbmimo.dsp.doa.ml.starts import or_algebraic, with_best_start
 from tbmimo.dsp.doa.ml.threshold import threshold
-from tbmimo.model.arrays import ComplexArray
+from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError
 from tbmimo.model.flags import Flag
@@ -32,6 +35,8 @@ MOST_TARGETS = 64
 #: The targets asked for do not describe a scene whose other targets hold this share of their energy.
 _TOO_MUCH_LEFT = 0.25
 _CROWD = 4.5
+#: Tensors are fitted side by side until they have so many entries, or are so many.
+_BLOCK, _MOST_AHEAD = 1 << 16, 16
 
 
 class _Solution(NamedTuple):
@@ -40,22 +45,66 @@ class _Solution(NamedTuple):
     flags: tuple[Flag, ...] = ()
 
 
+class _Posed(NamedTuple):
+    problem: Problem
+    #: What the tensor was divided by.
+    unit: float
+
+
 def ml(tensor: ComplexArray, bench: Bench, request: Request, /) -> Result:
     """Maximum-likelihood angles and Dopplers of one gate's S x K x N x Q tensor, for any geometry."""
-    peaks = np.abs(tensor).max(axis=(0, 1, 3))
-    if not np.isfinite(peaks).all() or not peaks.any():
-        return Result("ml", (), flags=(Flag.BAD_DATA,))
+    return _answered(_posed(tensor, bench, request), None)
+
+
+def ml_in_turn(looks: Iterable[tuple[ComplexArray, Request]], bench: Bench, /) -> Iterator[Result]:
+    """`ml` on each tensor, several times as fast on those that hold one target. It reads a few ahead."""
+    waiting: list[_Posed | None] = []
+    for tensor, request in looks:
+        waiting.append(_posed(tensor, bench, request))
+        if len(waiting) * tensor.size >= _BLOCK or len(waiting) == _MOST_AHEAD:
+            yield from _together(waiting)
+            waiting = []
+    yield from _together(waiting)
+
+
+def _together(waiting: list[_Posed | None]) -> Iterator[Result]:
+    known = iter(lone_results([posed.problem for posed in waiting if posed is not None]))
+    return (_answered(posed, None if posed is None else next(known)) for posed in waiting)
+
+
+def _posed(tensor: ComplexArray, bench: Bench, request: Request) -> _Posed | None:
+    """None if the data are bad."""
+    peaks = np.abs(tensor).max(axis=(0, 1)).max(axis=1).tolist()
+    if not all(map(math.isfinite, peaks)) or not any(peaks):
+        return None
     # A power of two changes no digit, and keeps squares in range whatever the data's unit.
-    exponent = int(np.frexp(peaks.max())[1])
+    exponent = math.frexp(max(peaks))[1]
     unit = 2.0**exponent if abs(exponent) > 10 else 1.0
     if unit != 1:
         tensor = tensor.astype(np.complex128) / unit
-    model = Model(tuple(np.flatnonzero(peaks).tolist()), free_receive=not bench.rx_calibrated)
+    model = Model(tuple(n for n, peak in enumerate(peaks) if peak), free_receive=not bench.rx_calibrated)
     problem = Problem(tensor, bench, request, model)
     _check_limit(problem)
-    fit, flags = _without_dead(problem, _solved(problem))
-    dead = len(fit.problem.model.receivers) < len(peaks)
-    return _result(fit, [*flags, *[Flag.DEAD_CHANNEL] * dead], unit)
+    return _Posed(problem, unit)
+
+
+def _answered(posed: _Posed | None, known: Result | RealArray | None) -> Result:
+    """The result, going on from what `lone_results` knows of it."""
+    if posed is None:
+        return Result("ml", (), flags=(Flag.BAD_DATA,))
+    problem, unit = posed
+    if isinstance(known, Result):
+        result = replace(known, flags=(*_dead(problem), *known.flags))
+    else:
+        fit, flags = _without_dead(problem, _solved(problem, known))
+        result = _result(fit, [*flags, *_dead(fit.problem)])
+    if unit != 1 and result.factors is not None:
+        result = replace(result, factors=result.factors._replace(slow_time=unit * result.factors.slow_time))
+    return result
+
+
+def _dead(problem: Problem) -> tuple[Flag, ...]:
+    return (Flag.DEAD_CHANNEL,) * (len(problem.model.receivers) < problem.bench.shape[2])
 
 
 def _check_limit(problem: Problem) -> None:
@@ -74,11 +123,11 @@ def _check_limit(problem: Problem) -> None:
         )
 
 
-def _solved(problem: Problem) -> _Solution:
+def _solved(problem: Problem, known: RealArray | None = None) -> _Solution:
     wanted = problem.request.targets
     if wanted == 0:
         return _Solution(nothing(problem))
-    start = review(opening(problem))
+    start = review(opening(problem, known))
     if wanted is None:
         return _counted(start)
     start = review(extend(start, wanted))
@@ -138,7 +187,7 @@ def _without_dead(problem: Problem, solution: _Solution) -> _Solution:
     return solution
 
 
-def _result(fit: Fit, flags: list[Flag], unit: float) -> Result:
+def _result(fit: Fit, flags: list[Flag]) -> Result:
     wanted = fit.problem.request.targets
     if not len(fit):
         return Result("ml", (), fit.problem.name, tuple(flags))
@@ -160,5 +209,5 @@ def _result(fit: Fit, flags: list[Flag], unit: float) -> Result:
         tuple(targets[index] for index in chosen),
         fit.problem.name,
         tuple(dict.fromkeys(flags)),
-        factors=factors_of(fit, chosen, unit),
+        factors=factors_of(fit, chosen),
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, wraps
-from typing import TypeVar
+from typing import Protocol, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -37,9 +37,37 @@ def once_per_fit(function: Callable[["Fit"], Answer]) -> Callable[["Fit"], Answe
     return remembered
 
 
-def beyond_noise(energy: RealArray | float, dof: RealArray | float, noise: float) -> RealArray:
+def beyond_noise(energy: RealArray | float, dof: RealArray | float, noise: RealArray | float) -> RealArray:
     """What an energy in `dof` complex values holds beyond noise; 0 unless noise would hardly give as much."""
     return np.where(energy > (dof + 3 * np.sqrt(np.abs(dof)) + 3) * noise, energy - dof * noise, 0.0)
+
+
+class Fitted(Protocol):
+    """What it takes to report targets, of one tensor or each of its own. `Fit` explains the members."""
+
+    problem: Problem
+    points: RealArray
+    signatures: ComplexArray
+    tones: ComplexArray
+    amplitudes: ComplexArray
+    energies: RealArray
+
+    @property
+    def slopes(self) -> ComplexArray: ...
+    @property
+    def cell_residuals(self) -> ComplexArray: ...
+    @property
+    def cell_load(self) -> RealArray: ...
+    @property
+    def cell_excess(self) -> RealArray: ...
+    @property
+    def signal_shares(self) -> RealArray: ...
+    @property
+    def noises(self) -> RealArray: ...
+    @property
+    def noise_dof(self) -> float: ...
+    def neighbours(self, index: int, beamwidths: float) -> int: ...
+    def __len__(self) -> int: ...
 
 
 class Fit:
@@ -180,6 +208,10 @@ class Fit:
         np.fill_diagonal(coherence, 1.0)
         return coherence
 
+    def neighbours(self, index: int, beamwidths: float) -> int:
+        """How many targets, itself included, share a target's cell and lie this near it."""
+        return int(np.count_nonzero((self.coherence[index] > 0.25) & (self.separations[index] < beamwidths)))
+
     @cached_property
     def cell_residuals(self) -> ComplexArray:
         """The residual in each target's cell, shape (L, P). An array's errors leave their residue there."""
@@ -235,6 +267,11 @@ class Fit:
     def noise(self) -> float:
         """The noise power in one entry of the tensor."""
         return self._noise[0]
+
+    @cached_property
+    def noises(self) -> RealArray:
+        """The same for each target."""
+        return np.full(len(self), self.noise)
 
     @property
     def noise_dof(self) -> float:

@@ -17,7 +17,7 @@ TWINS = 0.33
 #: What calibration usually leaves, at most.
 _USUAL_ERROR = 0.01
 #: A smooth error, such as a taper, looks just like a second target this close, in beamwidths...
-_NEAR = 2.0
+NEAR = 2.0
 #: ...so there none weaker than this share is counted, unless the data are all but exact.
 _WEAKEST_NEIGHBOUR = 3e-4
 #: The chance that one look at random residue passes as a target.
@@ -67,13 +67,17 @@ def _is_full(fit: Fit, index: int) -> bool:
     return fit.problem.has_tones and bool(power(fit.tone_products[index]).sum() > max(rank / 2, 5) + 0.25)
 
 
+def is_taper(gain: float, neighbours: float, noise: float, excess: float = 0.0) -> bool:
+    """Whether a gain is too little to count beside echoes of this energy that lie `NEAR`."""
+    return bool(gain < min(_WEAKEST_NEIGHBOUR * neighbours, 1e7 * noise + 1e5 * excess))
+
+
 def _is_residue(fit: Fit, index: int, gain: float, parents: RealArray, settled: bool) -> bool:
     """Whether the errors of the array could leave this much of the stronger echoes in the cell."""
-    near = fit.separations[index] < _NEAR
+    near = fit.separations[index] < NEAR
     neighbours = min(float(parents[near].sum()), fit.problem.energy)
     if gain < STRONGEST_GHOST * neighbours:
-        inexact = 1e7 * fit.noise + (1e5 * fit.cell_excess[index] if settled else 0)
-        if gain < min(_WEAKEST_NEIGHBOUR * neighbours, inexact):
+        if is_taper(gain, neighbours, fit.noise, fit.cell_excess[index] if settled else 0):
             return True
         if not settled:
             return False

@@ -1,12 +1,14 @@
 """Beams in every direction that the array can tell apart, formed once for each bench and curvature."""
 
+import math
 from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
 
 from tbmimo.dsp.doa.ml.fit import power
-from tbmimo.dsp.doa.ml.manifold import Manifold, points_at
+from tbmimo.dsp.doa.ml.manifold import DIRECTION, Manifold, points_at
+from tbmimo.dsp.doa.ml.spectrum import top_offset
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.geometry import Sector
 
@@ -30,11 +32,13 @@ class Grid:
         self.outside = ~manifold.in_sector(self.points)
         #: About how many points fall in one resolution cell.
         self.per_cell = _PER_BEAMWIDTH**manifold.angles
-        self._factors = []
+        self._factors, self._sides = [], []
         rows = max(_BLOCK // max(manifold.size, manifold.bench.geometry.tx.size // 3), 1)
         for start in range(0, len(self.points), rows):
             pair = manifold.factors(self.points[start : start + rows])
             self._factors.append([factor[0].conj().astype(np.complex64) for factor in pair])
+            outside = self.outside[start : start + rows]
+            self._sides.append((np.flatnonzero(~outside), np.flatnonzero(outside)))
         self._kept: list[ComplexArray] = []
         if len(self._factors) == 1:
             self._kept = list(self._beams())
@@ -75,19 +79,28 @@ class Grid:
         steered = (receive @ by_receiver).reshape(directions, columns.shape[1], slots, -1)
         return np.asarray(np.einsum("dcsk,dsk->sdc", steered, transmit.reshape(directions, slots, -1)))
 
+    def top(self, gains: RealArray, index: int) -> RealArray:
+        """The point of a peak, which on a line is found between grid points. That saves refining a step."""
+        point: RealArray = self.points[index].copy()
+        if self.manifold.angles == 1 and 0 < index < len(gains) - 1:
+            before, sine, after = self.points[index - 1 : index + 2, 0].tolist()
+            # The sector's own points, if any, follow the others at another spacing.
+            if math.isclose(sine - before, after - sine, rel_tol=0.1):
+                sine += top_offset(*gains[index - 1 : index + 2].tolist()) * (after - sine)
+                point[DIRECTION] = sine, 0.0, math.sqrt(1 - sine * sine)
+        return point
+
     def best_powers(self, spectra: ComplexArray) -> RealArray:
         """The most power in any beam, inside the sector and outside it, for spectra (F, P, B): (2, B)."""
         best = np.zeros((2, spectra.shape[2]), np.float32)
-        first = 0
-        for beams in self._beams():
-            outside = self.outside[first : first + len(beams)]
-            first += len(beams)
+        for beams, sides in zip(self._beams(), self._sides, strict=True):
             width = max(_BLOCK // (len(beams) * len(spectra)), 1)
             for start in range(0, spectra.shape[2], width):
                 part = slice(start, start + width)
-                powers = power(beams @ spectra[..., part]).sum(axis=0)
-                for side, chosen in enumerate((~outside, outside)):
-                    best[side, part] = np.maximum(best[side, part], powers[chosen].max(axis=0, initial=0))
+                outputs = beams @ spectra[..., part]
+                powers = power(outputs[0]) if len(outputs) == 1 else power(outputs).sum(axis=0)
+                for top, chosen in zip(best[:, part], sides, strict=True):
+                    np.maximum(top, powers[chosen].max(axis=0, initial=0), out=top)
         return best
 
 

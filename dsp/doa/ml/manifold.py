@@ -44,8 +44,10 @@ class Manifold:
         self.size = int(np.prod(self.shape))
         #: The number of angles in a direction.
         self.angles = 1 if geometry.is_linear else 2
+        self._axes = np.eye(3)[: self.angles, None]
         #: Whether a Doppler shows in the signature.
         self.staggered = bool(bench.timing.offsets.any())
+        self._offset_rates = 2j * np.pi * bench.timing.offsets
         #: The furthest element's distance from the centre, in wavelengths.
         self.radius = float(np.sqrt(self._squares.max()))
 
@@ -88,7 +90,7 @@ class Manifold:
     def beamwidths(self, points: RealArray, point: RealArray) -> RealArray:
         """How far each of the points lies from one point in angle."""
         steps = (points[..., DIRECTION] - point[..., DIRECTION]) @ self.aperture
-        return np.asarray(np.sqrt(np.sum(steps * steps, axis=-1)))
+        return np.asarray(np.sqrt(np.vecdot(steps, steps)))
 
     def in_sector(self, points: RealArray) -> BoolArray:
         """Which points lie in the sector, or so near that they are its edge."""
@@ -107,11 +109,8 @@ class Manifold:
         """
         directions = points[:, DIRECTION]
         if self.bench.geometry.is_flat:
-            tangents = np.zeros((self.angles, len(points), 3))
-            height = np.maximum(directions[:, 2], 0.03)
-            for axis in range(self.angles):
-                tangents[axis, :, axis] = 1
-                tangents[axis, :, 2] = -directions[:, axis] / height
+            tangents = self._axes.repeat(len(points), axis=1)
+            np.divide(points.T[: self.angles], np.minimum(-points[:, 2], -0.03), out=tangents[..., 2])
             return tangents
         first = np.cross(directions, np.eye(3)[np.abs(directions).argmin(axis=1)])
         first /= np.linalg.norm(first, axis=1, keepdims=True)
@@ -144,20 +143,21 @@ class Manifold:
         distance = np.sqrt(np.maximum(1 - curvature * lead, 1e-6))
         lead /= 1 + distance
         field = np.empty((1 + slopes * self.angles + curved, *along.shape), complex)
-        field[0] = np.exp(self._turn * lead)
+        np.exp(self._turn * lead, out=field[0])
         if slopes:
-            rate = self._turn * field[0] / distance
-            field[1 : 1 + self.angles] = rate * (self.tangents(points) @ self._places)
+            rate = field[0] * (self._turn / distance)
+            np.multiply(rate, self.tangents(points) @ self._places, out=field[1 : 1 + self.angles])
             if curved:
-                field[-1] = rate * (0.5 * (lead * lead - self._squares))
+                np.multiply(rate, 0.5 * (lead * lead - self._squares), out=field[-1])
         split, timing = len(self._tx), self.bench.timing
         transmit = field[..., :split].reshape(-1, len(self._weights)) @ self._weights
         transmit = transmit.reshape(*field.shape[:2], *self.shape[:2])
         if timing.multiplexing == "coded":
             transmit = timing.code @ transmit
         # In a null of every beam the signature fades instead of turning to rounding noise.
-        norm = np.sqrt(self.shape[2] * np.sum(np.abs(transmit[0]) ** 2, axis=(1, 2)) + 1e-20)
-        slots = np.exp(2j * np.pi * points[:, DOPPLER, None] * timing.offsets) / norm[:, None]
+        flat = transmit[0].reshape(len(points), self.size // self.shape[2])
+        norm = np.sqrt(self.shape[2] * np.vecdot(flat, flat).real + 1e-20)
+        slots = np.exp(points[:, DOPPLER, None] * self._offset_rates) / norm[:, None]
         return transmit * slots[..., None], field[..., split:]
 
     def signatures(self, points: RealArray, slopes: bool = False, curved: bool = False) -> ComplexArray:
@@ -171,7 +171,12 @@ class Manifold:
     @cached_property
     def slot_rate(self) -> ComplexArray:
         """A signature's derivative by Doppler over the signature, shape (size,)."""
-        return np.repeat(2j * np.pi * self.bench.timing.offsets, self.size // self.shape[0])
+        return np.repeat(self._offset_rates, self.size // self.shape[0])
+
+    def slot_phases(self, dopplers: RealArray | float) -> ComplexArray:
+        """What Dopplers (...) do to a signature, shape (..., size)."""
+        phases = np.exp(np.multiply.outer(dopplers, self._offset_rates))
+        return np.asarray(phases.repeat(self.size // self.shape[0], axis=-1))
 
 
 @lru_cache(maxsize=16)

@@ -8,14 +8,15 @@ import math
 
 import numpy as np
 
-from tbmimo.dsp.doa.ml.fit import Fit, beyond_noise, once_per_fit, power
+from tbmimo.dsp.doa.ml.fit import Fit, Fitted, beyond_noise, once_per_fit, power
 from tbmimo.dsp.doa.ml.grid import grid_of
 from tbmimo.dsp.doa.ml.manifold import CURVATURE, DOPPLER
+from tbmimo.dsp.doa.ml.problem import Problem
 from tbmimo.dsp.doa.ml.threshold import ratio_quantile
 from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 
 #: The power of the array's errors, relative to the echo, at which the model no longer holds.
-_GROSS_ERROR = 0.1
+GROSS_ERROR = 0.1
 #: Channel powers that differ by less than this share, rms, show no interference between echoes.
 _EVEN = 0.35
 #: The radius of a target's surroundings in beamwidths, by the number of angles: a dozen beams.
@@ -23,7 +24,7 @@ _AROUND = {1: 6.0, 2: 2.2}
 
 
 def residue_levels(
-    fit: Fit, cells: IntArray, parents: IntArray, vectors: ComplexArray
+    fit: Fitted, cells: IntArray, parents: IntArray, vectors: ComplexArray
 ) -> tuple[RealArray, RealArray]:
     """The power beyond noise that each of n parents leaves in a cell, along unit vectors (n, V, P).
 
@@ -46,7 +47,7 @@ def residue_levels(
     dofs[-1] = manifold.size - fit.cell_load[cells]
     dofs = np.maximum(dofs, 1)
     levels = np.empty((*dofs.shape, vectors.shape[1]))
-    levels[:-1] = parts[..., 1:] * beyond_noise(parts[..., :1], dofs[:-1, :, None], fit.noise)
+    levels[:-1] = parts[..., 1:] * beyond_noise(parts[..., :1], dofs[:-1, :, None], fit.noises[cells, None])
     levels[-1] = fit.cell_excess[cells, None]
     return levels / dofs[..., None], dofs
 
@@ -58,35 +59,39 @@ def _error_kinds(shape: tuple[int, int, int]) -> list[tuple[str, int]]:
     return [(sums, groups) for sums, groups in kinds.items() if 1 < groups < slots * beams * receivers]
 
 
-def residue_nearby(fit: Fit, index: int) -> tuple[float, float]:
+def residue_nearby(fit: Fitted, index: int) -> tuple[float, float]:
     """The residue's power beyond noise in beams around a target, where errors that vary slowly across the
     array put it, and the degrees of freedom that it was measured on."""
     manifold, point = fit.problem.manifold, fit.points[index]
     grid = grid_of(manifold, float(point[CURVATURE]))
     around = manifold.beamwidths(grid.points, point) < _AROUND[manifold.angles]
-    mates = np.flatnonzero(fit.coherence[index] > 0.25)
-    load = np.count_nonzero(fit.separations[index, mates] < _AROUND[manifold.angles])
+    load = fit.neighbours(index, _AROUND[manifold.angles])
     cells = min(np.count_nonzero(around) / grid.per_cell, manifold.rank)
     dof = cells - load * (1 + manifold.angles / 2)
     if dof < 3:
         return 0.0, 1.0
-    snapshot = fit.cell_residuals[index] * np.exp(-point[DOPPLER] * manifold.slot_rate)
+    snapshot = fit.cell_residuals[index] * manifold.slot_phases(-point[DOPPLER])
     energy = cells * float(power(grid.outputs(snapshot[None])[0, around]).mean())
-    return float(beyond_noise(energy, dof, fit.noise)) / dof, dof
+    return float(beyond_noise(energy, dof, fit.noises[index])) / dof, dof
 
 
 @once_per_fit
 def fluctuations(fit: Fit) -> RealArray:
     """The energy beyond noise that comes from each target's direction but is not in any tone."""
-    problem = fit.problem
-    size = problem.manifold.size
     tracks = power(fit.signatures.conj() @ fit.residual).sum(axis=(0, 2))
+    return beyond_tones(fit.problem, tracks, fit.cost, fit.dof, fit.noise)
+
+
+def beyond_tones(
+    problem: Problem, tracks: RealArray, cost: float, cost_dof: float, noise: float
+) -> RealArray:
+    """What is not noise in the residual's energies along signatures, given the fit's own figures."""
     dof = problem.columns * max(problem.pulses - 1.5, 0.5)
-    # The noise must be measured off the track, since a fluctuation raises `fit.noise` as well.
-    others = np.maximum(fit.cost - tracks, 0) / max(fit.dof - dof, 0.5)
-    noise = np.clip(others, problem.noise_floor, fit.noise)
-    limit = ratio_quantile(math.ceil(dof), max(dof * (size - 1), 0.5), 1e-4)
-    return np.where(tracks > limit * noise, tracks - dof * noise, 0.0)
+    # The noise must be measured off the track, since a fluctuation raises the fit's as well.
+    others = np.maximum(cost - tracks, 0) / max(cost_dof - dof, 0.5)
+    others = np.minimum(np.maximum(others, problem.noise_floor), noise)
+    limit = ratio_quantile(math.ceil(dof), max(dof * (problem.manifold.size - 1), 0.5), 1e-4)
+    return np.where(tracks > limit * others, tracks - dof * others, 0.0)
 
 
 @once_per_fit
@@ -97,7 +102,7 @@ def poorly_fitted(fit: Fit) -> BoolArray:
     for index in np.flatnonzero(fit.cell_excess).tolist():
         share = fit.cell_excess[index] / (fit.cell_energies[index] + fit.cell_excess[index])
         error = share * size / max(size - fit.cell_load[index], 0.5)
-        poor[index] = error > _GROSS_ERROR or (error > 0.01 and _fits_by_chance(fit, index, share))
+        poor[index] = error > GROSS_ERROR or (error > 0.01 and _fits_by_chance(fit, index, share))
     mates = fit.coherence > 0.8
     for first in set(mates[mates.sum(axis=1) > 1].argmax(axis=1).tolist()) if len(fit) else ():
         poor[mates[first]] |= _is_scrambled(fit, first, mates[first])

@@ -8,21 +8,25 @@ from tbmimo.dsp.doa.ml.grid import Grid, grid_of
 from tbmimo.dsp.doa.ml.manifold import CURVATURE, DOPPLER
 from tbmimo.dsp.doa.ml.problem import Problem
 from tbmimo.dsp.doa.ml.refine import refine
-from tbmimo.dsp.doa.ml.spectrum import Spectrum
 from tbmimo.dsp.doa.ml.threshold import threshold
 from tbmimo.model.arrays import RealArray
 
 #: A peak below this share of the highest may be the sum of sidelobes, and is left to the full search.
-_PROMINENT = 0.25
+PROMINENT = 0.25
+#: So many times the threshold.
+BEYOND_DOUBT = 4
 _MOST_TARGETS = 6
 
 
-def opening(problem: Problem) -> Fit:
-    """The fit of the plain targets, which is empty unless every one of them is beyond doubt."""
-    points = _plain_peaks(problem)[: problem.request.targets] if problem.has_tones else []
+def opening(problem: Problem, known: RealArray | None = None) -> Fit:
+    """The fit of the plain targets, which is empty unless every one of them is beyond doubt.
+
+    `known` is the point of the only plain one, where that has been found already.
+    """
+    points = [known] if known is not None else _plain_peaks(problem)[: problem.request.targets]
     if 0 < len(points) <= min(_MOST_TARGETS, problem.most_targets):
         fit = refine(Fit(problem, np.array(points)))
-        floor = max(4 * threshold(fit), 2 * STRONGEST_GHOST * fit.gains.max())
+        floor = max(BEYOND_DOUBT * threshold(fit), 2 * STRONGEST_GHOST * fit.gains.max())
         roomy = fit.coherence.sum(axis=1).max() < problem.manifold.rank / 3 + 0.5
         if roomy and fit.gains.min() > floor and fit.inflation.max() < 1.3:
             return fit
@@ -31,14 +35,16 @@ def opening(problem: Problem) -> Fit:
 
 def _plain_peaks(problem: Problem) -> list[RealArray]:
     """The points of the prominent peaks in Doppler and angle, the highest first."""
-    spectrum = Spectrum(problem.data)
-    dopplers = spectrum.prominent(_PROMINENT)
+    if not problem.has_tones:
+        return []
+    spectrum = problem.spectrum
+    dopplers = spectrum.prominent(PROMINENT)
     if not 0 < len(dopplers) <= _MOST_TARGETS:
         return []
     cells = Fit.at_tones(problem.data, problem.tones(dopplers)[0])
     energies = power(cells).sum(axis=(1, 2)) - (spectrum.floor if problem.pulses >= 8 else 0)
     if problem.manifold.staggered:
-        cells *= np.exp(-dopplers[:, None, None] * problem.manifold.slot_rate)
+        cells *= problem.manifold.slot_phases(-dopplers[:, None])
     grid = grid_of(problem.manifold, problem.search_curvature)
     gains = (
         power(grid.outputs(cells.reshape(-1, cells.shape[2]))[0]).reshape(-1, *cells.shape[:2]).sum(axis=2)
@@ -50,7 +56,7 @@ def _plain_peaks(problem: Problem) -> list[RealArray]:
         # Peaks that hold more energy than their cell are lobes of one another; less, and something is amiss.
         if not 0.7 * energy < profile[peaks].sum() < 1.25 * energy:
             return []
-        points = grid.points[peaks]
+        points = np.array([grid.top(profile, peak) for peak in peaks])
         points[:, DOPPLER], points[:, CURVATURE] = doppler, problem.search_curvature
         found += zip(profile[peaks], points, strict=True)
     return [point for _, point in sorted(found, key=lambda pair: -pair[0])]
@@ -58,7 +64,7 @@ def _plain_peaks(problem: Problem) -> list[RealArray]:
 
 def _separate(grid: Grid, profile: RealArray) -> list[int]:
     """The prominent peaks that lie outside each other's main lobes."""
-    high = np.flatnonzero(profile >= _PROMINENT * profile.max())
+    high = np.flatnonzero(profile >= PROMINENT * profile.max())
     points, heights = grid.points[high], profile[high]
     peaks: list[int] = []
     while len(peaks) <= _MOST_TARGETS and heights[best := heights.argmax()] > 0:

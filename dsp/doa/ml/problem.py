@@ -1,12 +1,14 @@
 """One tensor, laid out for one of the four signal models."""
 
+import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from tbmimo.dsp.doa.ml.manifold import Manifold, manifold_of
+from tbmimo.dsp.doa.ml.spectrum import Spectrum
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.result import Request
@@ -30,6 +32,12 @@ class Model:
     aliases: bool = True
     #: The curvature to search at, in standard deviations from the gate's.
     curvature_offset: float = 0.0
+
+
+@lru_cache(maxsize=8)
+def _pulse_rates(pulses: int) -> ComplexArray:
+    """A tone's derivative by Doppler over the tone. Time counts from the middle pulse."""
+    return 2j * np.pi * (np.arange(pulses) - (pulses - 1) / 2)
 
 
 class Problem:
@@ -58,16 +66,17 @@ class Problem:
         self.columns: int = len(data) * (self.pulses if model.free_slow_time else 1)
         self._pulse_basis: ComplexArray | None = None
         self.data = self._freed(data) if model.free_slow_time else data
-        self.energy = float(np.vdot(self.data, self.data).real)
+        untouched = self.nuisance is None and not model.free_slow_time
+        self.energy = energy if untouched else float(np.vdot(self.data, self.data).real)
         #: The number of complex values that hold noise.
         self.size = data.size - (self.nuisance is not None)
         self.has_tones: bool = self.data.shape[-1] > 1
         self.has_doppler = self.has_tones or self.manifold.staggered
         self.curvature, self.curvature_std = self._wavefront()
-        self.curved = self.curvature_std > 0
+        self.curved = bool(self.curvature_std > 0)
         self.search_curvature = self.curvature + model.curvature_offset * self.curvature_std
         self.has_aliases = model.aliases and self.manifold.staggered and self.pulses > 1
-        self._time = 2j * np.pi * (np.arange(self.data.shape[-1]) - (self.data.shape[-1] - 1) / 2)
+        self._time = _pulse_rates(self.data.shape[-1])
 
     @property
     def name(self) -> str:
@@ -90,6 +99,10 @@ class Problem:
         unknowns = 2 * self.columns + self.manifold.angles + self.has_tones
         return max(min((values - 1) // unknowns, room - 1), 1)
 
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        return Spectrum(self.data)
+
     def under(self, **changes: Any) -> "Problem":
         """The same tensor under a model with these fields changed."""
         return Problem(self.tensor, self.bench, self.request, replace(self.model, **changes))
@@ -97,8 +110,8 @@ class Problem:
     def tones(self, dopplers: RealArray) -> ComplexArray:
         """Unit-norm tones and their derivatives by Doppler, shape (2, L, Q)."""
         both = np.empty((2, len(dopplers), len(self._time)), complex)
-        both[0] = np.exp(dopplers[:, None] * self._time) / np.sqrt(len(self._time))
-        both[1] = both[0] * self._time
+        np.exp(dopplers[:, None] * self._time - math.log(len(self._time)) / 2, out=both[0])
+        np.multiply(both[0], self._time, out=both[1])
         return both
 
     def histories(self, amplitudes: ComplexArray) -> ComplexArray:
@@ -134,7 +147,7 @@ class Problem:
     def _wavefront(self) -> tuple[float, float]:
         """The mean and standard deviation of the curvature; both are 0 for plane waves."""
         range_m, wavelength_m, radius = self.request.range_m, self.bench.wavelength_m, self.manifold.radius
-        if range_m is None or wavelength_m is None or not np.isfinite(range_m) or radius == 0:
+        if range_m is None or wavelength_m is None or not math.isfinite(range_m) or radius == 0:
             return 0.0, 0.0
         distance = range_m / wavelength_m
         if distance < 1.5 * radius:

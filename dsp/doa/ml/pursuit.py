@@ -16,8 +16,12 @@ from tbmimo.model.arrays import ComplexArray
 
 #: Counting stops here.
 MOST_COUNTED = 24
+#: A candidate is refined if it has this share of the threshold on the grid...
+PROMISING = 0.6
+#: ...unless it is a ghost even at so many times its gain.
+MOST_GROWTH = 3.0
 #: A candidate that takes this share of the residual may only look weak because others are still in it.
-_MASKING_SHARE = 0.15
+MASKING_SHARE = 0.15
 #: A candidate below this share of a crowded cell is not one of a countable number of targets.
 _FUTILE_SHARE = 0.09
 _MOST_REJECTIONS = 4
@@ -163,8 +167,8 @@ def _grow(fit: Fit) -> Count:
         fit, candidate, noise_cost = _next(fit, blind)
         kept = kept if ahead else fit
         soaked = (problem.columns - 1) * fit.noise
-        promising = candidate.gain - soaked > 0.6 * (threshold(fit) - soaked)
-        masked = candidate.gain > _MASKING_SHARE * fit.cost and fit.cost > fit.dof * problem.noise_floor
+        promising = candidate.gain - soaked > PROMISING * (threshold(fit) - soaked)
+        masked = candidate.gain > MASKING_SHARE * fit.cost and fit.cost > fit.dof * problem.noise_floor
         if not promising and not masked:
             break
         trial, index = _with(fit, candidate), len(fit)
@@ -196,7 +200,7 @@ def _grow(fit: Fit) -> Count:
 
 
 def _first_look(trial: Fit, candidate: Candidate) -> Verdict:
-    """Spare the refining of a candidate that is a ghost even if its gain should treble."""
+    """Spare the refining of a candidate that is a ghost even if its gain should grow."""
     crowd = trial.coherence[-1].sum() - 1
     # What is left of a cell looks like noise to a search, however strong: no crowd will explain it.
     if (
@@ -204,13 +208,13 @@ def _first_look(trial: Fit, candidate: Candidate) -> Verdict:
         and trial.cell_excess[-1] > trial.cell_energies[-1] / 2
     ):
         return Verdict.GHOST
-    return judge(trial, len(trial) - 1, 3 * candidate.gain, settled=False)
+    return judge(trial, len(trial) - 1, MOST_GROWTH * candidate.gain, settled=False)
 
 
 def _may_mend(trial: Fit, candidate: Candidate) -> bool:
     """Whether the candidate may only be making up for a target that sits on the wrong lobe."""
     return bool(
-        1 < len(trial) <= _MOST_MENDED and trial.inflation[-1] > 2 and candidate.share > 2 * _MASKING_SHARE
+        1 < len(trial) <= _MOST_MENDED and trial.inflation[-1] > 2 and candidate.share > 2 * MASKING_SHARE
     )
 
 
@@ -218,7 +222,7 @@ def _may_mask(verdict: Verdict, candidate: Candidate, masked: bool, ahead: int) 
     """Whether a rejected candidate is worth keeping for a few more steps."""
     if verdict is Verdict.NOISE:
         return masked and ahead < 6
-    return verdict is not Verdict.NO_ROOM and candidate.share > 2 * _MASKING_SHARE and ahead < 2
+    return verdict is not Verdict.NO_ROOM and candidate.share > 2 * MASKING_SHARE and ahead < 2
 
 
 def _weaker_twin(fit: Fit, index: int) -> int:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from tbmimo.dsp.doa.ml.fit import Fit, power
+from tbmimo.model.arrays import BoolArray, RealArray
 
 
 def quiet_receivers(fit: Fit) -> tuple[int, ...]:
@@ -19,11 +20,15 @@ def quiet_receivers(fit: Fit) -> tuple[int, ...]:
         data = data.reshape(-1, len(receivers)).T
     elif problem.model.free_slow_time:
         data = problem.histories(data[..., 0].T).swapaxes(0, 1)
-    heard = power(data).reshape(len(receivers), -1).sum(axis=1) - dof * fit.noise
-    typical, scatter = np.sort(heard)[len(heard) // 2], (dof**0.5 + 1) * fit.noise
-    if typical < 10 * scatter:
-        return ()
-    return tuple(receivers[index] for index in np.flatnonzero(heard < 0.01 * typical + 3 * scatter))
+    quiet = are_quiet(power(data).reshape(len(receivers), -1).sum(axis=1), dof, fit.noise)
+    return tuple(receivers[index] for index in np.flatnonzero(quiet))
+
+
+def are_quiet(energies: RealArray, dof: int, noise: RealArray | float) -> BoolArray:
+    """The same from each receiver's energy (..., N) in `dof` complex values."""
+    heard, scatter = energies - dof * noise, (dof**0.5 + 1) * noise
+    typical = np.sort(heard)[..., heard.shape[-1] // 2, None]
+    return np.asarray((typical >= 10 * scatter) & (heard < 0.01 * typical + 3 * scatter))
 
 
 def are_dead(quiet: tuple[int, ...], with_them: Fit, without: Fit) -> bool:

@@ -6,15 +6,16 @@ import numpy as np
 
 from tbmimo.dsp.doa.ml.fit import Fit, power
 from tbmimo.dsp.doa.ml.manifold import CURVATURE, DOPPLER
+from tbmimo.dsp.doa.ml.problem import Problem
 from tbmimo.model.arrays import ComplexArray, RealArray
 
 _MOST_STEPS = 60
 #: Steps end when the cost would fall by less than this many noise powers: a tenth of a standard error.
-_SETTLED = 0.005
+SETTLED = 0.005
 #: The standard deviation of a Doppler that may be anywhere within half a cycle per pulse.
 ANY_DOPPLER = 12**-0.5
 #: No array matches its model better than this, so a faint hint in the data never overrules a prior.
-_BEST_MATCH = 1e-5
+BEST_MATCH = 1e-5
 
 
 class Prior(NamedTuple):
@@ -70,7 +71,7 @@ def refine(fit: Fit, noise_cost: float = np.inf) -> Fit:
     problem, prior = fit.problem, prior_of(fit)
     weight = prior.precision
     if weight.any():
-        level = fit.noise + _BEST_MATCH * np.minimum(fit.energies, problem.energy)
+        level = fit.noise + BEST_MATCH * np.minimum(fit.energies, problem.energy)
         weight = weight * level / 2
 
     def objective(candidate: Fit) -> tuple[float, RealArray]:
@@ -84,10 +85,10 @@ def refine(fit: Fit, noise_cost: float = np.inf) -> Fit:
         diagonal = np.abs(matrix.diagonal()) + 1e-9 * problem.noise_floor
         step = np.linalg.solve(matrix + np.diag(weight.ravel() + damping * diagonal), gradient)
         fit.pending = abs(float(step @ gradient))
-        settled = _SETTLED * max(fit.cost / fit.dof, problem.noise_floor)
+        settled = SETTLED * max(fit.cost / fit.dof, problem.noise_floor)
         if fit.pending < max(settled, 0.02 * (fit.cost - noise_cost)):
             break
-        trial = Fit(problem, _moved(fit, step.reshape(-1, len(fit))))
+        trial = Fit(problem, moved(problem, fit.points, step.reshape(-1, len(fit))))
         trial_value, trial_pull = objective(trial)
         if trial_value >= value:
             damping = max(10 * damping, 1e-4)
@@ -110,17 +111,18 @@ def _believed(fit: Fit) -> RealArray:
     return values
 
 
-def _moved(fit: Fit, step: RealArray) -> RealArray:
-    """The points after a step, shortened so that no target leaps off its own peak."""
-    problem, manifold = fit.problem, fit.problem.manifold
-    leap = np.abs(step[: manifold.angles]).max() * manifold.aperture.max()
+def moved(problem: Problem, points: RealArray, step: RealArray, jointly: bool = True) -> RealArray:
+    """The points after a step (parameters, L), shortened so that no target leaps off its own peak."""
+    manifold, axis = problem.manifold, None if jointly else 0
+    leap = np.abs(step[: manifold.angles]).max(axis=axis) * manifold.aperture.max()
     if problem.has_tones:
-        leap = max(leap, np.abs(step[-1]).max() * problem.pulses)
-    step = step / max(2 * leap, 1)
-    points = manifold.turned(fit.points, step[: manifold.angles])
+        leap = np.maximum(leap, np.abs(step[-1:]).max(axis=axis) * problem.pulses)
+    step = step / np.maximum(2 * leap, 1)
+    points = manifold.turned(points, step[: manifold.angles])
     if problem.curved:
         tightest = 0.8 / manifold.radius
-        points[:, CURVATURE] = np.clip(points[:, CURVATURE] + step[manifold.angles], -tightest, tightest)
+        curvatures = points[:, CURVATURE] + step[manifold.angles]
+        points[:, CURVATURE] = np.minimum(np.maximum(curvatures, -tightest), tightest)
     if problem.has_doppler:
         points[:, DOPPLER] += step[-1]
     return points

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from tbmimo.dsp.doa.ml.fit import Fit, once_per_fit, power
+from tbmimo.dsp.doa.ml.fit import Fit, Fitted, once_per_fit
 from tbmimo.dsp.doa.ml.manifold import DIRECTION, DOPPLER
 from tbmimo.dsp.doa.ml.mismatch import poorly_fitted, residue_levels, residue_nearby
 from tbmimo.dsp.doa.ml.refine import ANY_DOPPLER, hessian, mean_doppler, prior_of
 from tbmimo.dsp.doa.ml.rivals import ambiguous
 from tbmimo.dsp.doa.ml.search import aliases_of
 from tbmimo.dsp.doa.ml.spectrum import Spectrum
-from tbmimo.model.arrays import ComplexArray, RealArray
+from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.flags import Flag
 from tbmimo.model.geometry import angles_deg
 from tbmimo.model.result import Factors, Target
@@ -20,42 +20,62 @@ _ANY_ANGLE = np.pi / 12**0.5
 
 @once_per_fit
 def covariances(fit: Fit) -> RealArray:
-    """The covariance of each target's angular coordinates, shape (L, angles, angles).
-
-    It is the inverse Fisher matrix, with the residue that lies along a target's slopes added to the noise.
-    """
+    """The covariance of each target's angular coordinates, shape (L, angles, angles)."""
     problem, count, angles = fit.problem, len(fit), fit.problem.manifold.angles
-    slopes, signatures, each = fit.slopes[:angles].swapaxes(0, 1), fit.signatures[:, None], np.arange(count)
-    slopes = slopes - (slopes @ signatures.conj().swapaxes(1, 2)) * signatures
-    slopes /= np.sqrt(power(slopes).sum(axis=2, keepdims=True) + 1e-200)
-    residue, dofs = residue_levels(fit, each, each, slopes)
-    residue *= _student(np.maximum(dofs, 3))[..., None]
-    levels = np.maximum(residue[:-1].sum(axis=0), residue[-1]).max(axis=1)
-    for index in np.flatnonzero((levels > 0) | (problem.pulses == 1)):
-        levels[index] = max(levels[index], residue_nearby(fit, int(index))[0])
-    levels += fit.noise
-    # Where the model fails, nothing says that the residue spreads evenly.
-    levels = np.maximum(levels, poorly_fitted(fit) * fit.cell_excess)
-    levels *= _student(np.array(fit.noise_dof)) / fit.signal_shares
-    scale = np.tile(np.sqrt(2 / levels), problem.parameters)
-    precision = prior_of(fit).precision
-    precision[:angles] = 1e-2
-    fisher = hessian(fit) * np.outer(scale, scale) + np.diag(precision.ravel() + 1e-12)
-    size = np.sqrt(np.abs(fisher.diagonal()))
-    values, vectors = np.linalg.eigh(fisher / np.outer(size, size))
-    roots = (vectors / np.sqrt(np.maximum(values, 1e-15)) / size[:, None])[: angles * count]
+    scale = np.tile(np.sqrt(2 / error_levels(fit, poorly_fitted(fit))), problem.parameters)
+    roots = inverse_roots(
+        hessian(fit) * np.outer(scale, scale), prior_of(fit).precision.ravel(), angles * count
+    )
     roots = roots.reshape(angles, count, -1).swapaxes(0, 1)
     return np.asarray(roots @ roots.swapaxes(1, 2))
 
 
-def _student(dof: RealArray) -> RealArray:
+def error_levels(fit: Fitted, poor: BoolArray) -> RealArray:
+    """The noise for each target's Fisher matrix, with the residue that lies along its slopes added."""
+    problem, angles = fit.problem, fit.problem.manifold.angles
+    slopes, signatures, each = (
+        fit.slopes[:angles].swapaxes(0, 1),
+        fit.signatures[:, None],
+        np.arange(len(fit)),
+    )
+    slopes = slopes - np.vecdot(signatures, slopes)[..., None] * signatures
+    slopes *= (np.vecdot(slopes, slopes).real[..., None] + 1e-200) ** -0.5
+    residue, dofs = residue_levels(fit, each, each, slopes)
+    levels = np.zeros(len(fit))
+    if residue.any():
+        residue *= _student(np.maximum(dofs, 3)[..., None])
+        levels = np.maximum(residue[:-1].sum(axis=0), residue[-1]).max(axis=1)
+    for index in np.flatnonzero((levels > 0) | (problem.pulses == 1)):
+        levels[index] = max(levels[index], residue_nearby(fit, int(index))[0])
+    # Where the model fails, nothing says that the residue spreads evenly.
+    levels = np.maximum(levels + fit.noises, poor * fit.cell_excess)
+    return np.asarray(levels * _student(fit.noise_dof) / fit.signal_shares)
+
+
+def inverse_roots(fisher: RealArray, precision: RealArray, angles: int) -> RealArray:
+    """The rows R for the first `angles` parameters, of which `R R^T` is the inverse of Fisher matrices
+    (..., n, n) with the precisions (..., n) of their priors."""
+    precision = precision + 1e-12
+    precision[..., :angles] = 1e-2
+    fisher = fisher + precision[..., None] * np.eye(precision.shape[-1])
+    size = np.sqrt(np.abs(fisher.diagonal(axis1=-2, axis2=-1)))[..., None]
+    values, vectors = np.linalg.eigh(fisher / (size * size.swapaxes(-2, -1)))
+    return np.asarray(vectors / (np.sqrt(np.maximum(values, 1e-15))[..., None, :] * size))[..., :angles, :]
+
+
+def _student(dof: RealArray | float) -> RealArray | float:
     """What a variance measured on few complex values must grow by, for two standard errors to hold 95 %."""
-    return np.asarray((1 + 0.65 / dof + 0.4 / dof**2) ** 2)
+    return (1 + 0.65 / dof + 0.4 / dof**2) ** 2
 
 
 def targets_of(fit: Fit) -> list[Target]:
     """Every target of the fit, with the flags that the fit alone decides."""
-    problem, manifold, covariance = fit.problem, fit.problem.manifold, covariances(fit)
+    return describe(fit, covariances(fit), poorly_fitted(fit), np.array(ambiguous(fit)))
+
+
+def describe(fit: Fitted, covariance: RealArray, poor: BoolArray, rivalled: BoolArray) -> list[Target]:
+    """The same, given the covariances and which targets fit poorly or have a rival."""
+    problem, manifold = fit.problem, fit.problem.manifold
     directions = fit.points[:, DIRECTION] / np.linalg.norm(fit.points[:, DIRECTION], axis=1, keepdims=True)
     theta, phi = angles_deg(directions, manifold.angles == 1)
     low, high = problem.bench.sector.theta_deg
@@ -63,9 +83,8 @@ def targets_of(fit: Fit) -> list[Target]:
         theta = (theta - (low + high) / 2 + 180) % 360 - 180 + (low + high) / 2
     stds_deg = np.degrees(_angle_stds(fit, directions, covariance))
     spread = np.sqrt(np.trace(covariance, axis1=1, axis2=2))
-    snr_db = 10 * np.log10(np.maximum(fit.energies * fit.signal_shares / fit.noise, 1e-3))
-    poor, rivalled, dopplers = poorly_fitted(fit), ambiguous(fit), _dopplers(fit)
-    inside = problem.bench.sector.contains(directions)
+    snr_db = 10 * np.log10(np.maximum(fit.energies * fit.signal_shares / fit.noises, 1e-3))
+    dopplers, inside = _dopplers(fit), problem.bench.sector.contains(directions)
     # A static target behind phase errors is far likelier than one that moves whole cycles in each pulse.
     aliases = aliases_of(problem, fit.points)
     stroboscopic = (aliases != 0) & (np.abs(fit.points[:, DOPPLER] - aliases) * problem.pulses < 0.25)
@@ -96,8 +115,8 @@ def targets_of(fit: Fit) -> list[Target]:
     return targets
 
 
-def factors_of(fit: Fit, chosen: list[int], unit: float) -> Factors:
-    """The chosen echoes as rank-one terms of the tensor, which was divided by `unit` for the fit."""
+def factors_of(fit: Fitted, chosen: list[int]) -> Factors:
+    """The chosen echoes as rank-one terms of the problem's tensor."""
     problem, timing = fit.problem, fit.problem.bench.timing
     (transmit,), (receive,) = problem.manifold.factors(fit.points[chosen])
     if problem.model.free_slow_time:
@@ -108,7 +127,7 @@ def factors_of(fit: Fit, chosen: list[int], unit: float) -> Factors:
     receive, slow_time = _rank_one(rest) if problem.model.free_receive else (receive, rest[:, 0])
     beams, receivers = (np.zeros((size, len(chosen)), complex) for size in problem.bench.shape[1:])
     beams[problem.manifold.beams], receivers[list(problem.model.receivers)] = live_beams.T, receive.T
-    return Factors(subarray.T, beams, receivers, unit * slow_time.T)
+    return Factors(subarray.T, beams, receivers, slow_time.T)
 
 
 def _rank_one(matrices: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
@@ -117,7 +136,7 @@ def _rank_one(matrices: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
     return left[:, :, 0], values[:, :1] * right[:, 0]
 
 
-def _angle_stds(fit: Fit, directions: RealArray, covariance: RealArray) -> RealArray:
+def _angle_stds(fit: Fitted, directions: RealArray, covariance: RealArray) -> RealArray:
     """The standard errors of theta and phi in radians, shape (L, angles)."""
     manifold = fit.problem.manifold
     if manifold.angles == 1:
@@ -142,7 +161,7 @@ def _arcsine_std(sine: RealArray, std: RealArray) -> RealArray:
     return np.asarray(np.abs(ends - np.arcsin(sine)).max(axis=0) / 2)
 
 
-def _dopplers(fit: Fit) -> list[float | None]:
+def _dopplers(fit: Fitted) -> list[float | None]:
     """A tone's Doppler, or the peak of a free history's spectrum if it has one."""
     problem, dopplers = fit.problem, fit.points[:, DOPPLER]
     if problem.pulses == 1:

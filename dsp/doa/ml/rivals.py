@@ -13,7 +13,9 @@ from tbmimo.dsp.doa.ml.search import UNLIKELY, Cell, climb, peaks, penalties, sh
 from tbmimo.model.arrays import BoolArray, RealArray
 
 #: A rival is ruled out by log-odds of this much: a hundred to one.
-_DECISIVE = 4.6
+DECISIVE = 4.6
+#: Beams within so many beamwidths of a target are its own lobe.
+OWN_LOBE = 0.6
 #: Peaks whose heights differ by less than this share are a tie, however little noise there is.
 _TIE = 1e-6
 #: Each move costs a search for every target, and data that fit no model offer moves without end.
@@ -49,7 +51,7 @@ def review(fit: Fit) -> Fit:
 
 def ambiguous(fit: Fit) -> list[bool]:
     """Which targets have a rival that is not ruled out."""
-    return [rival is not None and rival.log_odds > -_DECISIVE for rival in _rivals(fit)]
+    return [rival is not None and rival.log_odds > -DECISIVE for rival in _rivals(fit)]
 
 
 @once_per_fit
@@ -65,13 +67,13 @@ def _unrivalled(fit: Fit) -> BoolArray:
     grid = grid_of(manifold, float(fit.points[0, CURVATURE]))
     echoes = fit.signatures + fit.cell_residuals / np.sqrt(fit.energies + 1e-200)[:, None]
     if manifold.staggered:
-        echoes *= np.exp(-fit.points[:, DOPPLER, None] * manifold.slot_rate)
+        echoes *= manifold.slot_phases(-fit.points[:, DOPPLER])
     shares = power(grid.outputs(echoes, problem.has_aliases))
-    own = manifold.beamwidths(grid.points[:, None], fit.points) < 0.6
+    own = manifold.beamwidths(grid.points[:, None], fit.points) < OWN_LOBE
     # A target that its own lobe does not find has another curvature than the grid.
     focused = (shares[0] * own).max(axis=0) > GRID_LOSS
     shares[0][own] = 0
-    room = 1 - (UNLIKELY + _DECISIVE) * fit.noise / (fit.gains * fit.signal_shares + 1e-200)
+    room = 1 - (UNLIKELY + DECISIVE) * fit.noise / (fit.gains * fit.signal_shares + 1e-200)
     return np.asarray(focused & (shares.max(axis=(0, 1)) * fit.inflation.max() < GRID_LOSS * room))
 
 
@@ -87,7 +89,7 @@ def _best_rival(fit: Fit, index: int) -> Rival | None:
         residue = residue_levels(fit, np.array([index]), np.array([index]), signature[None, None])[0].max()
     if problem.has_aliases:
         cell = cell._replace(doppler=(cell.doppler + 0.5) % 1 - 0.5)
-    points, _ = peaks(cell, float(own[CURVATURE]), slack=(UNLIKELY + _DECISIVE) * (level + residue))
+    points, _ = peaks(cell, float(own[CURVATURE]), slack=(UNLIKELY + DECISIVE) * (level + residue))
     points = points[_apart(fit, points, own)]
     if not len(points):
         return None

@@ -1,17 +1,19 @@
 """Where one more target would explain the most, and which other places would do as well."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from tbmimo.dsp.doa.ml.fit import RIDGE, Fit, power
-from tbmimo.dsp.doa.ml.grid import GRID_LOSS, grid_of
+from tbmimo.dsp.doa.ml.grid import GRID_LOSS, Grid, grid_of
 from tbmimo.dsp.doa.ml.manifold import CURVATURE, DOPPLER
 from tbmimo.dsp.doa.ml.problem import Problem
 from tbmimo.dsp.doa.ml.refine import mean_doppler
 from tbmimo.dsp.doa.ml.spectrum import Spectrum
 from tbmimo.dsp.doa.ml.threshold import threshold
-from tbmimo.model.arrays import ComplexArray, RealArray
+from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
+from tbmimo.model.timing import Timing
 
 #: The log-odds against a target outside the sector, and against a Doppler beyond half a cycle per pulse.
 UNLIKELY = 7.0
@@ -44,7 +46,7 @@ def strongest(fit: Fit, residual: ComplexArray, spectrum: Spectrum | None = None
     problem = fit.problem
     doppler = 0.0
     if problem.has_tones:
-        doppler = _likeliest_doppler(fit, spectrum or Spectrum(residual))
+        doppler = likeliest_doppler(problem, spectrum or Spectrum(residual), fit.cost / fit.dof)
     elif problem.has_doppler and problem.pulses > 1:
         leading = np.linalg.svd(residual[..., 0], full_matrices=False)[0][:, 0]
         doppler = float(mean_doppler(problem.histories(leading[None]))[0][0])
@@ -96,17 +98,36 @@ def shadow_of(fit: Fit, tone: ComplexArray, skip: int | None = None) -> ComplexA
     return np.asarray((vectors / np.sqrt(np.abs(values) + RIDGE)).T @ (signatures * overlap[near, None]))
 
 
-def peaks(cell: Cell, curvature: float, slack: float = 0.0) -> tuple[RealArray, RealArray]:
-    """The separate peaks whose tops may come within `slack` of the best, and their gains on the grid."""
-    manifold, aliases = cell.problem.manifold, cell.problem.has_aliases
+def scan(cell: Cell, curvature: float) -> tuple[Grid, RealArray]:
+    """The grid, and the gain of one more target at each alias and point of it, shape (aliases, D)."""
+    manifold = cell.problem.manifold
     grid, columns = grid_of(manifold, curvature), len(cell.snapshots)
     rows = np.concatenate([cell.snapshots, cell.shadow])
     if manifold.staggered:
-        rows *= np.exp(-cell.doppler * manifold.slot_rate)
-    powers = power(grid.outputs(rows, aliases))
-    gains = powers[..., :columns].sum(axis=-1)
+        rows *= manifold.slot_phases(-cell.doppler)
+    powers = power(grid.outputs(rows, cell.problem.has_aliases))
+    gains = _summed(powers[..., :columns])
     if len(cell.shadow):
-        gains /= np.maximum(1 - powers[..., columns:].sum(axis=-1), _LEAST_SHARE)
+        gains /= np.maximum(1 - _summed(powers[..., columns:]), _LEAST_SHARE)
+    return grid, gains
+
+
+def _summed(powers: RealArray) -> RealArray:
+    return powers[..., 0] if powers.shape[-1] == 1 else np.asarray(powers.sum(axis=-1))
+
+
+def places(cell: Cell, curvature: float, alias: IntArray | int, index: IntArray | int) -> RealArray:
+    """The points of these entries of a scan."""
+    problem, slots = cell.problem, cell.problem.manifold.shape[0]
+    points = grid_of(problem.manifold, curvature).points[index].copy()
+    aliased = (cell.doppler + alias + slots / 2) % slots - slots / 2
+    points[..., DOPPLER], points[..., CURVATURE] = aliased if problem.has_aliases else cell.doppler, curvature
+    return points
+
+
+def peaks(cell: Cell, curvature: float, slack: float = 0.0) -> tuple[RealArray, RealArray]:
+    """The separate peaks whose tops may come within `slack` of the best, and their gains on the grid."""
+    manifold, (grid, gains) = cell.problem.manifold, scan(cell, curvature)
     top = gains.max()
     chosen = gains >= max(GRID_LOSS * top - slack, 0.3 * top)
     # The likeliest place may be lower than that and still win by its odds.
@@ -114,9 +135,7 @@ def peaks(cell: Cell, curvature: float, slack: float = 0.0) -> tuple[RealArray, 
     alias, index = np.nonzero(chosen)
     gains = gains[alias, index].astype(float)
     rank = gains * np.where(grid.outside[index] | (alias > 0), GRID_LOSS, 1.0)
-    points, slots = grid.points[index], manifold.shape[0]
-    points[:, DOPPLER] = (cell.doppler + alias + slots / 2) % slots - slots / 2 if aliases else cell.doppler
-    points[:, CURVATURE] = curvature
+    points = places(cell, curvature, alias, index)
     kept: list[int] = []
     while len(kept) < _MOST_PEAKS and rank[best := int(rank.argmax())] >= 0:
         kept.append(best)
@@ -152,16 +171,22 @@ def climb(cell: Cell, points: RealArray, level: float) -> tuple[RealArray, RealA
     return best_points, best_gains
 
 
-def _likeliest_doppler(fit: Fit, spectrum: Spectrum) -> float:
-    """The Doppler of the residual's strongest echo. Only a weak one needs beams formed in every bin."""
+def likeliest_doppler(problem: Problem, spectrum: Spectrum, level: float) -> float:
+    """The Doppler of the strongest echo in a residual with this mean power in an entry.
+
+    Only a weak one needs beams formed in every bin.
+    """
     if spectrum.stands_out:
         return spectrum.peak_of(spectrum.energies)
-    problem, values = fit.problem, spectrum.values
+    values = spectrum.values
     if problem.manifold.staggered:
-        offsets, dopplers = problem.bench.timing.offsets, np.fft.fftfreq(spectrum.length)
-        slots = np.exp(-2j * np.pi * np.outer(offsets, dopplers)).astype(np.complex64)
-        values = (values.reshape(len(values), len(slots), -1, spectrum.length) * slots[:, None]).reshape(
-            values.shape
-        )
+        slots = _slot_phases(problem.bench.timing, spectrum.length)
+        values = (values.reshape(len(values), len(slots), -1, spectrum.length) * slots).reshape(values.shape)
     inside, outside = grid_of(problem.manifold, problem.search_curvature).best_powers(values)
-    return spectrum.peak_of(np.maximum(inside, outside - UNLIKELY * fit.cost / fit.dof / spectrum.gain))
+    return spectrum.peak_of(np.maximum(inside, outside - UNLIKELY * level / spectrum.gain))
+
+
+@lru_cache(maxsize=4)
+def _slot_phases(timing: Timing, bins: int) -> ComplexArray:
+    """What undoes each slot's lateness in each Doppler bin, shape (S, 1, bins)."""
+    return np.exp(-2j * np.pi * np.outer(timing.offsets, np.fft.fftfreq(bins))).astype(np.complex64)[:, None]

@@ -6,12 +6,13 @@ from tbmimo.dsp.doa.ml.fit import Fit, power
 from tbmimo.dsp.doa.ml.ghosts import TWINS
 from tbmimo.dsp.doa.ml.grid import grid_of
 from tbmimo.dsp.doa.ml.mismatch import fluctuations, poorly_fitted
+from tbmimo.dsp.doa.ml.problem import Problem
 from tbmimo.dsp.doa.ml.pursuit import Count, count, nothing
 from tbmimo.dsp.doa.ml.threshold import charge, free_threshold
-from tbmimo.model.arrays import BoolArray
+from tbmimo.model.arrays import BoolArray, ComplexArray
 
 #: An echo is no tone once this share of it is left over.
-_UNSTEADY = 0.03
+UNSTEADY = 0.03
 
 
 def with_best_slow_time(tones: Count) -> Count:
@@ -21,10 +22,10 @@ def with_best_slow_time(tones: Count) -> Count:
         return tones
     twins = _twins(fit)
     echoes = np.minimum(twins @ fit.energies, fit.energies.max(initial=0))
-    unsteady = np.any(fluctuations(fit) > _UNSTEADY * echoes)
+    unsteady = np.any(fluctuations(fit) > UNSTEADY * echoes)
     # Enough tones imitate any fluctuation.
     crowded = np.any(twins.sum(axis=1) >= (3 if problem.pulses > 4 else 2))
-    if not (unsteady or crowded or _holds_emitter(fit)):
+    if not (unsteady or crowded or holds_emitter(problem, *_beside_tones(fit))):
         return tones
     free = count(nothing(problem.under(free_slow_time=True)))
     if crowded and not unsteady and np.any(_twins(free.fit).sum(axis=1) > 1):
@@ -50,16 +51,18 @@ def _twins(fit: Fit) -> BoolArray:
     return fit.separations < TWINS / 2
 
 
-def _holds_emitter(fit: Fit) -> bool:
-    """Whether the residual, away from the tones, has more power from some direction than noise would."""
-    problem = fit.problem
+def _beside_tones(fit: Fit) -> tuple[ComplexArray, int]:
+    """The residual (F, Q, P) without all that lies at the targets' tones, and how many pulses that leaves."""
     rows = fit.residual.swapaxes(1, 2)
-    pulses = problem.pulses
-    if len(fit):
-        _, values, basis = np.linalg.svd(fit.tones, full_matrices=False)
-        basis = basis[values > 1e-3]
-        rows = rows - basis.T @ (basis.conj() @ rows)
-        pulses -= len(basis)
+    if not len(fit):
+        return rows, fit.problem.pulses
+    _, values, basis = np.linalg.svd(fit.tones, full_matrices=False)
+    basis = basis[values > 1e-3]
+    return rows - basis.T @ (basis.conj() @ rows), fit.problem.pulses - len(basis)
+
+
+def holds_emitter(problem: Problem, rows: ComplexArray, pulses: int) -> bool:
+    """Whether such a residual has more power from some direction than noise would."""
     rows = rows.reshape(-1, problem.manifold.size)
     energy, columns = float(np.vdot(rows, rows).real), problem.columns * pulses
     if energy < problem.size * problem.noise_floor or pulses < 1:
@@ -67,7 +70,8 @@ def _holds_emitter(fit: Fit) -> bool:
     if len(rows) > 2 * rows.shape[1]:
         values, vectors = np.linalg.eigh(rows.T @ rows.conj())
         rows = (vectors * np.sqrt(np.abs(values))).T
-    best = float(power(grid_of(problem.manifold, problem.curvature).outputs(rows)).sum(axis=2).max())
+    outputs = grid_of(problem.manifold, problem.curvature).outputs(rows).view(np.float32)
+    best = float(np.vecdot(outputs, outputs).max())
     dof = columns * (problem.manifold.size - 1)
     # Where emitters fill the array no direction stands out, but the weakest one falls short of the mean.
     if len(rows) == problem.manifold.size and columns > 4 * len(rows):
@@ -85,7 +89,7 @@ def _explains_better(free: Fit, tones: Fit) -> bool:
     # An imperfect array decides the costs, so ask instead what the tones leave outside their cells.
     leftover = (tones.noise - free.noise) * tones.noise_dof
     missed = free.energies.min() if len(tones) < len(free) else tones.problem.energy - tones.cost
-    if leftover > max(_UNSTEADY * missed, -surcharge, 0):
+    if leftover > max(UNSTEADY * missed, -surcharge, 0):
         return True
     # Tones keep close targets apart by their Dopplers, which a free fit on such an array cannot.
     apart = bool(free.inflation.max() < 1.5)

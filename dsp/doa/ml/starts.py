@@ -18,6 +18,8 @@ from tbmimo.model.errors import InputError
 from tbmimo.model.geometry import unit_vectors
 
 _MOST_CURVATURES = 3
+#: A wavefront that differs from the gate's by so many radians, rms, casts doubt on the gate's range.
+ASTRAY = 1.5
 #: No curvature brings an echo into focus if its best peak holds less than this share of it.
 _FOCUSED = 0.15
 
@@ -59,7 +61,7 @@ def _better_focused(fit: Fit) -> list[Fit]:
     problem, manifold = fit.problem, fit.problem.manifold
     blur = problem.curvature_std * manifold.bend
     astray = np.abs(fit.points[:, CURVATURE] - problem.curvature).max(initial=0) * manifold.bend
-    if blur < 1 or (len(fit) and astray < 1.5 and not poorly_fitted(fit).any()):
+    if blur < 1 or (len(fit) and astray < ASTRAY and not poorly_fitted(fit).any()):
         return []
     offsets = np.linspace(-2 if problem.curvature else 0, 4, 6 * min(math.ceil(blur / 2), 3) + 1)
     problems = [problem.under(curvature_offset=float(offset)) for offset in offsets]

@@ -12,15 +12,16 @@ from tbmimo.dsp.doa.ml.problem import Problem
 
 def threshold(fit: Fit) -> float:
     """The gain that the highest peak of pure noise exceeds at the requested false-alarm rate."""
-    return fit.noise * _search_threshold(fit.problem, fit.noise_dof)
+    return fit.noise * search_threshold(fit.problem, fit.noise_dof)
 
 
 def charge(fit: Fit) -> float:
     """What noise could gain in the place of a fit's targets, in noise powers: the price of its freedom."""
-    return len(fit) * _search_threshold(fit.problem, 1e9)
+    return len(fit) * search_threshold(fit.problem, 1e9)
 
 
-def _search_threshold(problem: Problem, dof: float) -> float:
+def search_threshold(problem: Problem, dof: float) -> float:
+    """`threshold` in noise powers, for a noise that was measured on `dof` complex values."""
     bins = problem.pulses if problem.has_tones else 0
     return _threshold(problem.manifold, bins, problem.columns, _rounded(dof), _rate(problem))
 
@@ -43,6 +44,7 @@ def ratio_quantile(columns: int, dof: float, chance: float) -> float:
     return _bisected_quantile(columns, _rounded(dof), chance)
 
 
+@lru_cache(maxsize=256)
 def _rounded(dof: float) -> float:
     """Three digits are enough, and let fits share their thresholds."""
     return float(f"{dof:.3g}")

@@ -5,7 +5,8 @@ from tbmimo.hw.boards.samples import slipped, to_codes, to_complex
 
 
 @pytest.mark.parametrize(
-    ("streams", "rows", "samples"), [(2, [1, 0], 40_000), (16, [3, 15, 0], 5000), (4, [2], 1)]
+    ("streams", "rows", "samples"),
+    [(2, [1, 0], 40_000), (16, [3, 15, 0], 5000), (4, [2], 1), (16, range(15), 9001)],
 )
 def test_conversion_matches_plain_numpy(streams, rows, samples):
     codes = np.random.default_rng(0).integers(-32768, 32768, (samples, streams, 2), dtype=np.int16)

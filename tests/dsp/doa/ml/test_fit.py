@@ -8,6 +8,7 @@ from support.echoes import bench_of, echo, gaussian, line, scene
 from tbmimo.dsp.doa.ml.fit import Fit
 from tbmimo.dsp.doa.ml.manifold import points_at
 from tbmimo.dsp.doa.ml.problem import Model, Problem
+from tbmimo.dsp.doa.ml.spectrum import Spectrum
 from tbmimo.dsp.doa.ml.threshold import ratio_quantile
 from tbmimo.model.geometry import unit_vectors
 from tbmimo.model.result import Request
@@ -58,3 +59,13 @@ def test_cost_gradient_and_information_match_a_dense_fit(timing, free_receive):
 def test_ratio_quantile_is_that_of_the_f_distribution(columns, dof):
     expected = columns * stats.f.isf(1e-5, 2 * columns, 2 * dof)
     assert ratio_quantile(columns, dof, 1e-5) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("pulses", [2, 17, 32, 33, 50])
+def test_the_spectrum_is_the_plain_padded_one(pulses):
+    data = gaussian(np.random.default_rng(0), 2, 5, pulses)
+    spectrum = Spectrum(data)
+    plain = np.fft.fft(data, spectrum.length)
+    assert spectrum.length >= 2 * pulses
+    assert np.allclose(spectrum.values, plain / spectrum.length**0.5, atol=1e-5)
+    assert np.allclose(spectrum.energies, np.sum(np.abs(plain) ** 2, axis=(0, 1)) / pulses, rtol=1e-4)
