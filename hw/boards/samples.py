@@ -6,20 +6,24 @@ import numpy as np
 
 from tbmimo.model.arrays import ComplexArray
 
-#: IQ pairs that are transposed at a time, so that they stay in the cache.
-_BLOCK = 1 << 15
+#: IQ pairs in a tile, which is transposed within the first cache; and tiles in a block, which fits the second.
+_TILE, _TILES = 1 << 12, 16
 
 
 def to_complex(data: bytes | bytearray, streams: int, rows: Sequence[int], full_scale: int) -> ComplexArray:
     """Interleaved int16 IQ of this many streams as complex64, (rows, samples), with `rows` naming streams."""
-    codes = np.frombuffer(data, "<i2").reshape(-1, 2 * streams)
-    samples = np.empty((len(rows), len(codes)), np.complex64)
-    scale, step = np.float32(1 / full_scale), _BLOCK // streams
+    pairs = np.frombuffer(data, "<u4").reshape(-1, streams)
+    samples = np.empty((len(rows), len(pairs)), np.complex64)
     order = slice(len(rows)) if list(rows) == list(range(len(rows))) else list(rows)
-    for start in range(0, len(codes), step):
-        block = codes[start : start + step].astype(np.float32)
-        block *= scale
-        samples[:, start : start + step] = block.view(np.complex64).T[order]
+    start = 0
+    while left := len(pairs) - start:
+        tile = min(_TILE // streams, left)
+        end = start + min(_TILES, left // tile) * tile
+        tiles = np.ascontiguousarray(pairs[start:end].reshape(-1, tile, streams).swapaxes(1, 2))
+        block = samples[:, start:end].view(np.float32)
+        block.reshape(len(rows), -1, 2 * tile)[:] = tiles.view("<i2").swapaxes(0, 1)[order]
+        block *= np.float32(1 / full_scale)
+        start = end
     return samples
 
 

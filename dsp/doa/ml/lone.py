@@ -100,7 +100,7 @@ def _are_plain(fits: LoneFits, gains: RealArray, rivals: RealArray) -> BoolArray
 def _is_alone(fits: LoneFits, row: int) -> bool:
     """Whether the residual holds no other target and no fluctuating echo."""
     problem, tone, noise = fits.stack.problems[row], fits.tones[row], float(fits.noises[row])
-    signature, residue, own = fits.signatures[row], fits.cell_residuals[row], fits.points[row]
+    signature, residue = fits.signatures[row], fits.cell_residuals[row]
     # All that lies at the target's own Doppler is in its cell.
     elsewhere = problem.data - (fits.amplitudes[row] * signature + residue)[:, None] * tone
     track = signature.conj() @ elsewhere[0]
