@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from tbmimo.dsp.doa.subspace.counting import THRESHOLD, significant
-from tbmimo.dsp.doa.subspace.decompose import FEWEST_NOISE_SAMPLES, NEGLIGIBLE
+from tbmimo.dsp.doa.subspace.decompose import FEWEST_NOISE_SAMPLES
 from tbmimo.dsp.doa.subspace.lobes import Bearing, locator
 from tbmimo.dsp.doa.subspace.manifold import Parts, signatures, singly
-from tbmimo.dsp.doa.subspace.matrices import TINY, adjoint, powers, rank_one, unit_rows
+from tbmimo.dsp.doa.subspace.matrices import NEGLIGIBLE, TINY, adjoint, powers, rank_one, unit_rows
 from tbmimo.dsp.doa.subspace.report import MISMATCH, Findings, flags_of, report
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench

@@ -10,11 +10,9 @@ from statistics import NormalDist
 
 import numpy as np
 
-from tbmimo.dsp.doa.subspace.matrices import powers
+from tbmimo.dsp.doa.subspace.matrices import DYNAMIC_RANGE, powers
 from tbmimo.model.arrays import ComplexArray, RealArray
 
-#: What lies more than 50 dB below the strongest echo is taken for that echo's own imperfection.
-DYNAMIC_RANGE = 1e-5
 #: A smoothed matrix repeats its noise, which lifts its largest eigenvalue by up to about this factor.
 SMOOTHING_LIFT = 3.0
 #: An eigenvalue less than this far above the largest of noise has an eigenvector that is mostly noise.
@@ -66,4 +64,4 @@ def rank_in_noise(matrix: ComplexArray, false_alarm: float, lift: float = 1.0) -
         matrix = matrix[np.ix_(live.any(axis=1), live.any(axis=0))]
     if min(matrix.shape) < 2:
         return 0
-    return significant(powers(matrix), (len(matrix), matrix.shape[1]), false_alarm, lift)
+    return significant(powers(matrix, lift), (len(matrix), matrix.shape[1]), false_alarm, lift)

@@ -6,13 +6,11 @@ import numpy as np
 
 from tbmimo.dsp.doa.subspace.counting import SMOOTHING_LIFT, THRESHOLD, noise_edge, significant
 from tbmimo.dsp.doa.subspace.lattice import Shift
-from tbmimo.dsp.doa.subspace.matrices import TINY, Subspace, adjoint, rank_one, unit_rows
+from tbmimo.dsp.doa.subspace.matrices import NEGLIGIBLE, TINY, Subspace, adjoint, rank_one, unit_rows
 from tbmimo.dsp.doa.subspace.reshapes import ROW_AXES, Reshape
 from tbmimo.dsp.doa.subspace.shifts import inverse
 from tbmimo.model.arrays import ComplexArray, RealArray
 
-#: A further component with less than this share of the weakest target's power does not disturb the targets.
-NEGLIGIBLE = 0.03
 #: With fewer samples of the noise than this, neither an SNR nor a standard error is given.
 FEWEST_NOISE_SAMPLES = 8
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tbmimo.dsp.doa.subspace.lanczos import LARGE, top_spectrum
 from tbmimo.dsp.doa.subspace.lapack import eigh_leading
 from tbmimo.model.arrays import ComplexArray, RealArray
 
@@ -14,6 +15,10 @@ TINY = 1e-300
 GRAM_RANGE = 1e-8
 #: Noise above this share of the top power buries the rounding of single precision.
 SINGLE_RANGE = 1e-5
+#: What lies more than 50 dB below the strongest echo is taken for that echo's own imperfection.
+DYNAMIC_RANGE = 1e-5
+#: A further component with less than this share of the weakest target's power does not disturb the targets.
+NEGLIGIBLE = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +26,7 @@ class Subspace:
     """The leading left singular vectors of a matrix."""
 
     basis: ComplexArray  # (rows, L), strongest first
-    power: RealArray  # every squared singular value, falling
+    power: RealArray  # the squared singular values, as `powers` gives them
     shape: tuple[int, int]
 
     @property
@@ -56,9 +61,11 @@ def gram(matrix: ComplexArray, precision: type[np.complexfloating[Any, Any]] = n
     return np.asarray((products[::2] - 1j * products[1::2]).T, complex)
 
 
-def powers(matrix: ComplexArray) -> RealArray:
-    """The squared singular values, falling."""
+def powers(matrix: ComplexArray, lift: float = 1.0) -> RealArray:
+    """The squared singular values, falling. A large matrix gives only the mean of those that are noise."""
     wide = matrix if len(matrix) <= matrix.shape[1] else matrix.T
+    if len(wide) > LARGE and (top := top_spectrum(wide, 0, DYNAMIC_RANGE, lift)):
+        return top[0]
     return np.asarray(np.abs(np.linalg.eigvalsh(gram(wide))[::-1]))
 
 
@@ -66,19 +73,24 @@ def leading(matrix: ComplexArray, count: int) -> Subspace:
     """The `count` leading left singular vectors, through the smaller Gram matrix where that is accurate."""
     rows, columns = matrix.shape
     wide = matrix if rows <= columns else matrix.T
-    # Single precision is twice as fast, for numbers within its range and sums that are not too long.
-    single = count < len(wide) and matrix.size < 2**18 and 1e-12 < abs(matrix.item(0)) < 1e6
-    for precision in (np.complex64, np.complex128) if single else (np.complex128,):
-        power, vectors = eigh_leading(gram(wide, precision), count)
-        if power[(len(wide) + count - 1) // 2] > SINGLE_RANGE * power[0]:
-            break
-    power = np.abs(power)
+    top = top_spectrum(wide, count, NEGLIGIBLE) if len(wide) > max(LARGE, 8 * count) else None
+    power, vectors = top or _whole_spectrum(wide, count)
     if power[count - 1] <= GRAM_RANGE * power[0]:
         vectors, sizes, _ = np.linalg.svd(matrix.astype(complex), full_matrices=False)
         return Subspace(vectors[:, :count], sizes**2, (rows, columns))
     if rows > columns:
         vectors = matrix @ vectors.conj() / np.sqrt(power[:count])
     return Subspace(vectors, power, (rows, columns))
+
+
+def _whole_spectrum(wide: ComplexArray, count: int) -> tuple[RealArray, ComplexArray]:
+    # Single precision is twice as fast, for numbers within its range and sums that are not too long.
+    single = count < len(wide) and wide.size < 2**18 and 1e-12 < abs(wide.item(0)) < 1e6
+    for precision in (np.complex64, np.complex128) if single else (np.complex128,):
+        power, vectors = eigh_leading(gram(wide, precision), count)
+        if power[(len(wide) + count - 1) // 2] > SINGLE_RANGE * power[0]:
+            break
+    return np.abs(power), vectors
 
 
 def rank_one(matrices: ComplexArray) -> tuple[ComplexArray, ComplexArray]:

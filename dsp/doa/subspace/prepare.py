@@ -67,7 +67,8 @@ def as_simultaneous(tensor: ComplexArray, bench: Bench, tones: int) -> ComplexAr
     """
     subarrays, beams, _, pulses = tensor.shape
     code, offsets = bench.timing.code, bench.timing.offsets[:, None, None]
-    slots = code.dot(tensor.reshape(subarrays, -1))
+    coded = bench.timing.multiplexing == "coded"
+    slots = code.dot(tensor.reshape(subarrays, -1)) if coded else tensor.astype(complex, order="C")
     # With too few pulses to hold every Doppler, the receivers lend their dimension.
     matrix = slots.reshape(-1, pulses) if tones < pulses else slots.reshape(subarrays * beams, -1)
     width = matrix.shape[1]
@@ -79,12 +80,15 @@ def as_simultaneous(tensor: ComplexArray, bench: Bench, tones: int) -> ComplexAr
     earlier, later = (part.reshape(-1, basis.shape[1]) for part in (steps[:, :-1], steps[:, 1:]))
     turns, mixing = eig(np.linalg.lstsq(earlier, later)[0])
     shares = matrix @ basis.conj()
-    spectrum = np.fft.fft((matrix - shares @ basis.T).reshape(subarrays, -1, pulses))
-    rest = np.fft.ifft(spectrum * _bin_turns(bench.timing, pulses))
+    matrix -= shares @ basis.T
+    aligned = matrix.reshape(subarrays, -1, pulses)
+    np.fft.fft(aligned, out=aligned)
+    aligned *= _bin_turns(bench.timing, pulses)
+    aligned = np.fft.ifft(aligned, out=aligned).reshape(subarrays, -1)
     own = (shares @ inverse(mixing).T).reshape(subarrays, -1, len(turns))
-    strong = (own * np.exp(-1j * offsets * np.angle(turns))) @ (basis @ mixing).T
-    aligned = strong.reshape(subarrays, -1) + rest.reshape(subarrays, -1)
-    return np.asarray(adjoint(code) @ aligned).reshape(tensor.shape)
+    strong = (own * np.exp(-1j * offsets * np.angle(turns))).reshape(-1, len(turns)) @ (basis @ mixing).T
+    aligned += strong.reshape(subarrays, -1)
+    return np.asarray(adjoint(code) @ aligned if coded else aligned).reshape(tensor.shape)
 
 
 @lru_cache(maxsize=8)
