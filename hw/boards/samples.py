@@ -6,7 +6,7 @@ import numpy as np
 
 from tbmimo.model.arrays import ComplexArray
 
-#: IQ pairs in a tile, which is transposed within the first cache; and tiles in a block, which fits the second.
+#: IQ pairs in a tile, which is transposed in the first cache; and tiles in a block, which fits the second.
 _TILE, _TILES = 1 << 12, 16
 
 

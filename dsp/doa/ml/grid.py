@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from tbmimo.dsp.doa.ml.fit import power
 from tbmimo.dsp.doa.ml.manifold import DIRECTION, Manifold, points_at
 from tbmimo.dsp.doa.ml.spectrum import top_offset
+from tbmimo.dsp.doa.ml.staged import StagedBeams, staged_beams
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.geometry import Sector
 
@@ -17,8 +18,8 @@ _PER_BEAMWIDTH = 3
 GRID_LOSS = 0.75
 #: A very sparse array gets a coarser grid than its beamwidth asks for, but for its sector.
 _MOST_DIRECTIONS = 60_000
-#: The complex values in one block of beams or of their outputs. A lone block is kept.
-_BLOCK = 1 << 20
+#: The complex values in one block of beams, which is kept if it is the only one; and in one of outputs.
+_BLOCK, _OUTPUTS = 1 << 20, 1 << 17
 #: Curvatures share a grid while their wavefronts differ by less than this many radians.
 _SAME_BEND = 0.3
 
@@ -32,52 +33,72 @@ class Grid:
         self.outside = ~manifold.in_sector(self.points)
         #: About how many points fall in one resolution cell.
         self.per_cell = _PER_BEAMWIDTH**manifold.angles
-        self._factors, self._sides = [], []
         rows = max(_BLOCK // max(manifold.size, manifold.bench.geometry.tx.size // 3), 1)
-        for start in range(0, len(self.points), rows):
-            pair = manifold.factors(self.points[start : start + rows])
-            self._factors.append([factor[0].conj().astype(np.complex64) for factor in pair])
-            outside = self.outside[start : start + rows]
-            self._sides.append((np.flatnonzero(~outside), np.flatnonzero(outside)))
-        self._kept: list[ComplexArray] = []
-        if len(self._factors) == 1:
-            self._kept = list(self._beams())
+        self._blocks = [slice(start, start + rows) for start in range(0, len(self.points), rows)]
+        #: All the beams, where they are few enough to keep or can be formed in stages.
+        self._whole: ComplexArray | StagedBeams | None = staged_beams(manifold, self.points)
+        if self._whole is None and len(self._blocks) == 1:
+            self._whole = next(self._beams())
+        outsides = [self.outside] if self._whole is not None else [self.outside[b] for b in self._blocks]
+        self._sides = [(np.flatnonzero(~outside), np.flatnonzero(outside)) for outside in outsides]
+
+    @cached_property
+    def _factors(self) -> list[tuple[ComplexArray, ComplexArray]]:
+        """Each block's conjugate transmit (K, D, S) and receive (D, N) signatures."""
+        pairs = (self.manifold.factors(self.points[block]) for block in self._blocks)
+        return [
+            (
+                transmit.conj().transpose(2, 0, 1).astype(np.complex64, "C"),
+                receive.conj().astype(np.complex64),
+            )
+            for (transmit,), (receive,) in pairs
+        ]
+
+    @cached_property
+    def _by_slot(self) -> StagedBeams | None:
+        return staged_beams(self.manifold, self.points, by_slot=True)
 
     def _beams(self) -> Iterator[ComplexArray]:
-        yield from self._kept or (
-            (transmit[..., None] * receive[:, None, None]).reshape(len(receive), -1)
-            for transmit, receive in self._factors
-        )
+        if isinstance(self._whole, np.ndarray):
+            yield self._whole
+            return
+        for transmit, receive in self._factors:
+            by_slot = np.ascontiguousarray(transmit.transpose(1, 2, 0))
+            yield (by_slot[..., None] * receive[:, None, None]).reshape(len(receive), -1)
 
-    def outputs(self, snapshots: ComplexArray, aliases: bool = False) -> ComplexArray:
-        """Each beam's output for snapshots (C, P), shape (aliases, D, C). Alias k adds k cycles per pulse."""
+    def powers(self, snapshots: ComplexArray, aliases: bool = False) -> RealArray:
+        """Each beam's power for snapshots (C, P), shape (aliases, D, C). Alias k adds k cycles per pulse."""
         slots = self.manifold.shape[0] if aliases else 1
         columns = np.ascontiguousarray(snapshots.T, np.complex64)
-        if self._kept or len(snapshots) > self.manifold.shape[2] // 2:
-            by_slot = columns.reshape(slots, -1, len(snapshots))
-            parts: list[ComplexArray] = [
-                beams.reshape(len(beams), slots, -1).swapaxes(0, 1) @ by_slot for beams in self._beams()
-            ]
-        else:
-            parts = [
-                self._by_factors(transmit, receive, columns, slots) for transmit, receive in self._factors
-            ]
-        outputs = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
-        if aliases:
-            outputs = (_alias_phases(slots) @ outputs.reshape(slots, -1)).reshape(outputs.shape)
-        return np.asarray(outputs)
+        if self._whole is not None and not aliases:
+            return power(self._whole @ columns)[None]
+        if not isinstance(self._whole, np.ndarray):
+            if aliases and self._by_slot is not None:
+                powers = np.empty((len(snapshots), len(self.points), slots), np.float32)
+                for own, column in zip(powers, columns.T, strict=True):
+                    own[:] = _summed(self._by_slot.by_slot(column), aliases)
+                return powers.T
+            if len(snapshots) <= self.manifold.shape[2] // 2:
+                return self._by_factors(columns, aliases)
+        by_slot, parts = columns.reshape(slots, -1, len(snapshots)), []
+        for beams in self._beams():
+            outputs = beams.reshape(len(beams), slots, -1).swapaxes(0, 1) @ by_slot
+            if aliases:
+                outputs = (_alias_phases(slots) @ outputs.reshape(slots, -1)).reshape(outputs.shape)
+            parts.append(power(outputs))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
-    @staticmethod
-    def _by_factors(
-        transmit: ComplexArray, receive: ComplexArray, columns: ComplexArray, slots: int
-    ) -> ComplexArray:
-        """Outputs (slots, D, C) without forming whole beams, which pays for few columns."""
-        directions, receivers = receive.shape
-        by_receiver = (
-            columns.reshape(-1, receivers, columns.shape[1]).transpose(1, 2, 0).reshape(receivers, -1)
-        )
-        steered = (receive @ by_receiver).reshape(directions, columns.shape[1], slots, -1)
-        return np.asarray(np.einsum("dcsk,dsk->sdc", steered, transmit.reshape(directions, slots, -1)))
+    def _by_factors(self, columns: ComplexArray, aliases: bool) -> RealArray:
+        """`powers` without forming whole beams, which pays for few columns."""
+        slots, beams, receivers = self.manifold.shape
+        by_receiver = np.ascontiguousarray(columns.reshape(slots, beams, receivers, -1).transpose(3, 1, 2, 0))
+        powers = np.empty((len(by_receiver), len(self.points), slots if aliases else 1), np.float32)
+        for block, (transmit, receive) in zip(self._blocks, self._factors, strict=True):
+            for own, column in zip(powers, by_receiver, strict=True):
+                steered = receive @ column
+                steered *= transmit
+                own[block] = _summed(steered.sum(axis=0), aliases)
+        return powers.T
 
     def top(self, gains: RealArray, index: int) -> RealArray:
         """The point of a peak, which on a line is found between grid points. That saves refining a step."""
@@ -93,8 +114,9 @@ class Grid:
     def best_powers(self, spectra: ComplexArray) -> RealArray:
         """The most power in any beam, inside the sector and outside it, for spectra (F, P, B): (2, B)."""
         best = np.zeros((2, spectra.shape[2]), np.float32)
-        for beams, sides in zip(self._beams(), self._sides, strict=True):
-            width = max(_BLOCK // (len(beams) * len(spectra)), 1)
+        blocks = self._beams() if self._whole is None else [self._whole]
+        for beams, sides in zip(blocks, self._sides, strict=True):
+            width = max(_OUTPUTS // ((len(beams) + self.manifold.size) * len(spectra)), 32)
             for start in range(0, spectra.shape[2], width):
                 part = slice(start, start + width)
                 outputs = beams @ spectra[..., part]
@@ -102,6 +124,16 @@ class Grid:
                 for top, chosen in zip(best[:, part], sides, strict=True):
                     np.maximum(top, powers[chosen].max(axis=0, initial=0), out=top)
         return best
+
+
+def _summed(by_slot: ComplexArray, aliases: bool) -> RealArray:
+    """The powers (D, aliases) of each slot's parts (D, S)."""
+    if not aliases:
+        return power(by_slot.sum(axis=1, keepdims=True))
+    # Only large arrays come here, and they can spare the time that scipy takes to load.
+    from scipy import fft
+
+    return power(fft.fft(by_slot, overwrite_x=True))
 
 
 def grid_of(manifold: Manifold, curvature: float) -> Grid:

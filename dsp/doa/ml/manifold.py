@@ -87,6 +87,15 @@ class Manifold:
         ]
         return float(np.pi * sum(lengths))
 
+    @cached_property
+    def spans(self) -> RealArray | None:
+        """Where each channel's virtual elements begin and end, (2, size), if all lie on a line at z = 0."""
+        if self.angles > 1 or np.abs(self._places[2]).max() > SAME_PLACE:
+            return None
+        subarrays = self._tx[:, 0].reshape(self.shape[0], 1, 1, -1)
+        ends = np.stack([subarrays.min(axis=-1), subarrays.max(axis=-1)]) + self._rx[:, 0]
+        return np.broadcast_to(ends, (2, *self.shape)).reshape(2, -1)
+
     def beamwidths(self, points: RealArray, point: RealArray) -> RealArray:
         """How far each of the points lies from one point in angle."""
         steps = (points[..., DIRECTION] - point[..., DIRECTION]) @ self.aperture
@@ -136,6 +145,22 @@ class Manifold:
 
         Row 0 is the signature. `slopes` adds its derivative by each angle, and `curved` that by curvature.
         """
+        transmit, receive = self.responses(points, slopes, curved)
+        if self.bench.timing.multiplexing == "coded":
+            transmit = self.bench.timing.code @ transmit
+        slots = np.exp(points[:, DOPPLER, None] * self._offset_rates) / self.norms(transmit[0])[:, None]
+        return transmit * slots[..., None], receive
+
+    def norms(self, transmit: ComplexArray) -> RealArray:
+        """The norms of the whole responses whose transmit parts (L, S, K) these are."""
+        flat = transmit.reshape(len(transmit), self.size // self.shape[2])
+        # In a null of every beam the signature fades instead of turning to rounding noise.
+        return np.asarray(np.sqrt(self.shape[2] * np.vecdot(flat, flat).real + 1e-20))
+
+    def responses(
+        self, points: RealArray, slopes: bool = False, curved: bool = False
+    ) -> tuple[ComplexArray, ComplexArray]:
+        """`factors` for each subarray instead of each slot, and not yet scaled."""
         along = points[:, DIRECTION] @ self._places
         curvature = points[:, CURVATURE, None]
         # Each element's distance over the range, and its lead in wavelengths in a form that holds when flat.
@@ -149,16 +174,9 @@ class Manifold:
             np.multiply(rate, self.tangents(points) @ self._places, out=field[1 : 1 + self.angles])
             if curved:
                 np.multiply(rate, 0.5 * (lead * lead - self._squares), out=field[-1])
-        split, timing = len(self._tx), self.bench.timing
+        split = len(self._tx)
         transmit = field[..., :split].reshape(-1, len(self._weights)) @ self._weights
-        transmit = transmit.reshape(*field.shape[:2], *self.shape[:2])
-        if timing.multiplexing == "coded":
-            transmit = timing.code @ transmit
-        # In a null of every beam the signature fades instead of turning to rounding noise.
-        flat = transmit[0].reshape(len(points), self.size // self.shape[2])
-        norm = np.sqrt(self.shape[2] * np.vecdot(flat, flat).real + 1e-20)
-        slots = np.exp(points[:, DOPPLER, None] * self._offset_rates) / norm[:, None]
-        return transmit * slots[..., None], field[..., split:]
+        return transmit.reshape(*field.shape[:2], *self.shape[:2]), field[..., split:]
 
     def signatures(self, points: RealArray, slopes: bool = False, curved: bool = False) -> ComplexArray:
         """The rows of `factors` for the whole array, shape (rows, L, size)."""

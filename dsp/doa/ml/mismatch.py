@@ -71,7 +71,7 @@ def residue_nearby(fit: Fitted, index: int) -> tuple[float, float]:
     if dof < 3:
         return 0.0, 1.0
     snapshot = fit.cell_residuals[index] * manifold.slot_phases(-point[DOPPLER])
-    energy = cells * float(power(grid.outputs(snapshot[None])[0, around]).mean())
+    energy = cells * float(grid.powers(snapshot[None])[0, around].mean())
     return float(beyond_noise(energy, dof, fit.noises[index])) / dof, dof
 
 

@@ -46,9 +46,7 @@ def _plain_peaks(problem: Problem) -> list[RealArray]:
     if problem.manifold.staggered:
         cells *= problem.manifold.slot_phases(-dopplers[:, None])
     grid = grid_of(problem.manifold, problem.search_curvature)
-    gains = (
-        power(grid.outputs(cells.reshape(-1, cells.shape[2]))[0]).reshape(-1, *cells.shape[:2]).sum(axis=2)
-    )
+    gains = grid.powers(cells.reshape(-1, cells.shape[2]))[0].reshape(-1, *cells.shape[:2]).sum(axis=2)
     gains[grid.outside] = 0
     found: list[tuple[float, RealArray]] = []
     for doppler, profile, energy in zip(dopplers, gains.T, energies, strict=True):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbmimo.dsp.doa.ml.fit import Fit, once_per_fit, power
+from tbmimo.dsp.doa.ml.fit import Fit, once_per_fit
 from tbmimo.dsp.doa.ml.grid import GRID_LOSS, grid_of
 from tbmimo.dsp.doa.ml.manifold import CURVATURE, DOPPLER
 from tbmimo.dsp.doa.ml.mismatch import poorly_fitted, residue_levels
@@ -68,7 +68,7 @@ def _unrivalled(fit: Fit) -> BoolArray:
     echoes = fit.signatures + fit.cell_residuals / np.sqrt(fit.energies + 1e-200)[:, None]
     if manifold.staggered:
         echoes *= manifold.slot_phases(-fit.points[:, DOPPLER])
-    shares = power(grid.outputs(echoes, problem.has_aliases))
+    shares = grid.powers(echoes, problem.has_aliases)
     own = manifold.beamwidths(grid.points[:, None], fit.points) < OWN_LOBE
     # A target that its own lobe does not find has another curvature than the grid.
     focused = (shares[0] * own).max(axis=0) > GRID_LOSS

@@ -105,7 +105,7 @@ def scan(cell: Cell, curvature: float) -> tuple[Grid, RealArray]:
     rows = np.concatenate([cell.snapshots, cell.shadow])
     if manifold.staggered:
         rows *= manifold.slot_phases(-cell.doppler)
-    powers = power(grid.outputs(rows, cell.problem.has_aliases))
+    powers = grid.powers(rows, cell.problem.has_aliases)
     gains = _summed(powers[..., :columns])
     if len(cell.shadow):
         gains /= np.maximum(1 - _summed(powers[..., columns:]), _LEAST_SHARE)

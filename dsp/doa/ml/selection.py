@@ -70,8 +70,9 @@ def holds_emitter(problem: Problem, rows: ComplexArray, pulses: int) -> bool:
     if len(rows) > 2 * rows.shape[1]:
         values, vectors = np.linalg.eigh(rows.T @ rows.conj())
         rows = (vectors * np.sqrt(np.abs(values))).T
-    outputs = grid_of(problem.manifold, problem.curvature).outputs(rows).view(np.float32)
-    best = float(np.vecdot(outputs, outputs).max())
+    best = float(
+        (grid_of(problem.manifold, problem.curvature).powers(rows) @ np.ones(len(rows), np.float32)).max()
+    )
     dof = columns * (problem.manifold.size - 1)
     # Where emitters fill the array no direction stands out, but the weakest one falls short of the mean.
     if len(rows) == problem.manifold.size and columns > 4 * len(rows):

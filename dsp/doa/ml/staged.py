@@ -1,0 +1,140 @@
+"""The beams of a long line, formed in two stages.
+
+Every beam times every channel would grow with the square of the array's length. But a short stretch of the
+array has wide beams, so it needs them in only a few directions. Those are then interpolated and summed.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from tbmimo.dsp.doa.ml.manifold import CURVATURE, Manifold, points_at
+from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
+
+#: Together these keep the interpolation's error near 1e-4.
+_TAPS, _OVERSAMPLING = 8, 2.5
+#: Where the transmit pattern is this far below its surroundings, that error would show.
+_NULL = 0.05
+#: Below so many products for one column, and so small a saving, one matrix is as quick.
+_FEWEST_PRODUCTS, _LEAST_SAVING = 1 << 18, 3
+#: The complex values in one block of responses.
+_BLOCK = 1 << 18
+
+
+class _Stages(NamedTuple):
+    products: int
+    #: (groups, size): the channels of each group. The last one is filled up with repeats.
+    channels: IntArray
+    #: Each group's middle, and the furthest that any element seems to lie from it, in wavelengths.
+    middles: RealArray
+    reach: float
+    #: How many of the grid's steps make one of the first stage.
+    stride: int
+
+
+class StagedBeams:
+    """Stands for the matrix (D, P) of conjugate signatures in products from the left."""
+
+    def __init__(self, manifold: Manifold, points: RealArray, stages: _Stages) -> None:
+        self._directions, self._channels, stride = len(points), stages.channels, stages.stride
+        step, intervals = points[1, 0] - points[0, 0], math.ceil(len(points) / stride)
+        timing, turn = manifold.bench.timing, 2j * np.pi * manifold.bench.geometry.steering_sign
+        self._decode = timing.code.conj().T.astype(np.complex64) if timing.multiplexing == "coded" else None
+
+        taps = stride * (np.arange(intervals + _TAPS - 1) + 1 - _TAPS // 2)
+        coarse = points_at(np.outer(step * taps - 1, [1, 0, 0]), 0.0, float(points[0, CURVATURE]))
+        (transmit,), (receive,) = manifold.responses(coarse)
+        whole = (transmit[..., None] * receive[:, None, None]).reshape(len(coarse), -1)
+        grouped = (
+            whole[:, stages.channels] * np.exp(-turn * np.outer(coarse[:, 0], stages.middles))[..., None]
+        )
+        grouped[:, np.arange(stages.channels.size).reshape(stages.channels.shape) >= manifold.size] = 0
+        #: (groups, coarse directions, size)
+        self._first = np.ascontiguousarray(grouped.conj().swapaxes(0, 1), np.complex64)
+
+        norms, around = _norms(manifold, points), sliding_window_view(manifold.norms(transmit), _TAPS)
+        self._nulls = np.flatnonzero(norms < _NULL * around.max(axis=1).repeat(stride)[: len(points)])
+        self._in_nulls = manifold.signatures(points[self._nulls])[0].conj().astype(np.complex64)
+
+        #: (stride, taps), and (intervals x stride, groups): the second stage's two factors.
+        self._weights = _interpolator(taps[:_TAPS], np.arange(stride), stages.reach * step)
+        self._turns = np.zeros((intervals * stride, len(stages.middles)), np.complex64)
+        self._turns[: len(points)] = np.exp(-turn * np.outer(points[:, 0], stages.middles)) / norms[:, None]
+
+    def __len__(self) -> int:
+        return self._directions
+
+    @cached_property
+    def _second(self) -> ComplexArray:
+        """(intervals, stride, taps x groups)"""
+        turns = self._turns.reshape(-1, len(self._weights), 1, len(self._channels))
+        return np.asarray(turns * self._weights[..., None]).reshape(*turns.shape[:2], -1)
+
+    def __matmul__(self, columns: ComplexArray) -> ComplexArray:
+        """Outputs (..., D, C) for columns (..., P, C)."""
+        if columns.ndim > 2:
+            return np.stack([self @ each for each in columns])
+        plain, width, groups = columns, columns.shape[1], len(self._channels)
+        if self._decode is not None:
+            plain = (self._decode @ columns.reshape(len(self._decode), -1)).reshape(columns.shape)
+        coarse = np.empty((self._first.shape[1], groups, width), np.complex64)
+        np.matmul(self._first, plain[self._channels], out=coarse.swapaxes(0, 1))
+        windows = sliding_window_view(coarse.reshape(-1, width), _TAPS * groups, axis=0)[::groups]
+        outputs: ComplexArray = (self._second @ windows.swapaxes(1, 2)).reshape(-1, width)[: len(self)]
+        outputs[self._nulls] = self._in_nulls @ columns
+        return outputs
+
+    def by_slot(self, column: ComplexArray) -> ComplexArray:
+        """Each slot's part (D, S) of the outputs for one column, where the groups are the slots."""
+        column = column.reshape(self._channels.shape)
+        coarse = np.ascontiguousarray((self._first @ column[..., None])[..., 0].T).view(np.float32)
+        fine = self._weights @ sliding_window_view(coarse, _TAPS, axis=0).swapaxes(1, 2)
+        outputs: ComplexArray = fine.view(np.complex64).reshape(self._turns.shape)
+        outputs *= self._turns
+        outputs[self._nulls] = np.sum(self._in_nulls.reshape(-1, *column.shape) * column, axis=2)
+        return outputs[: len(self)]
+
+
+def staged_beams(manifold: Manifold, points: RealArray, by_slot: bool = False) -> StagedBeams | None:
+    """The cheapest two stages for a grid's points, if they apply and pay. The groups may have to be slots."""
+    whole, steps = len(points) * manifold.size, np.diff(points[:, 0])
+    tilt = 1.2 * abs(points[0, CURVATURE]) * manifold.radius
+    if whole < _FEWEST_PRODUCTS or (spans := manifold.spans) is None or np.ptp(steps) > 1e-9 or tilt > 0.5:
+        return None
+    # Under a curved wavefront, an element's phase turns with the sine as if it lay a little elsewhere.
+    slack, options = 2 * manifold.radius * tilt / (1 - tilt) + 1, []
+    for channels in _groupings(manifold, spans, by_slot):
+        low, high = spans[0, channels].min(axis=1), spans[1, channels].max(axis=1)
+        reach = float((high - low).max() / 2 + slack)
+        if stride := int(1 / (2 * _OVERSAMPLING * reach * steps[0])):
+            products = (len(points) // stride + _TAPS) * channels.size + len(points) * len(channels) * _TAPS
+            options.append(_Stages(products, channels, (low + high) / 2, reach, stride))
+    best = min(options, key=lambda stages: stages.products, default=None)
+    if best is None or best.products * _LEAST_SAVING > whole:
+        return None
+    return StagedBeams(manifold, points, best)
+
+
+def _groupings(manifold: Manifold, spans: RealArray, by_slot: bool) -> list[IntArray]:
+    if by_slot:
+        # A coded slot holds every subarray, so it is no short stretch.
+        coded = manifold.bench.timing.multiplexing == "coded"
+        return [] if coded else [np.arange(manifold.size).reshape(manifold.shape[0], -1)]
+    order = np.argsort(spans.sum(axis=0), kind="stable")
+    sizes = sorted({math.ceil(manifold.size / 2 ** (power / 2)) for power in range(2, 18)})
+    return [np.pad(order, (0, -len(order) % size), "edge").reshape(-1, size) for size in sizes]
+
+
+def _norms(manifold: Manifold, points: RealArray) -> RealArray:
+    blocks = np.array_split(points, math.ceil(len(points) * manifold.bench.geometry.tx.size / 3 / _BLOCK))
+    return np.concatenate([manifold.norms(manifold.responses(block)[0][0]) for block in blocks])
+
+
+def _interpolator(known: IntArray, wanted: IntArray, band: float) -> RealArray:
+    """The least-squares weights (wanted, known) for a signal within +-`band` cycles per step."""
+    likeness = np.sinc(2 * band * (np.concatenate([known, wanted])[:, None] - known))
+    weights = np.linalg.solve(likeness[: len(known)] + 1e-12 * np.eye(len(known)), likeness[len(known) :].T)
+    return np.ascontiguousarray(weights.T, np.float32)
