@@ -28,7 +28,8 @@ def pulse_train(plan: PulsePlan, weights: ComplexArray) -> ComplexArray:
     edge = np.minimum(1, np.minimum(time - time[0] + 0.5, time[-1] - time + 0.5) / GUARD)
     pulses = plan.waveforms[:, time % plan.body] * np.sin(np.pi / 2 * edge) ** 2
     slots = np.zeros((len(weights), plan.slots, plan.slot), np.complex64)
-    slots[..., plan.body_start + time[0] : plan.body_start + time[-1] + 1] = weights @ pulses
+    for element, own in zip(slots, weights, strict=True):
+        element[:, plan.body_start + time[0] : plan.body_start + time[-1] + 1] = own @ pulses
     return slots.reshape(len(weights), plan.period)
 
 
@@ -56,6 +57,6 @@ def finish_drive(bench: Bench, plan: PulsePlan, pulses: ComplexArray, row: int) 
     The marker takes no transmit corrections, so it is the same time and phase origin with and without them.
     """
     drive = np.zeros((len(wiring_of(bench.config).tx_ports), plan.period), np.complex64)
-    drive[: len(pulses)] = pulses * drive_scale(bench, pulses)
+    np.multiply(pulses, drive_scale(bench, pulses), out=drive[: len(pulses)], casting="same_kind")
     drive[row, : len(plan.marker)] = _peak(bench) * plan.marker
     return drive

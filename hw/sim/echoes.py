@@ -1,11 +1,15 @@
 """Propagation: spectra delayed along straight paths between points. No steering vector is used here."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from tbmimo.model.arrays import SPEED_OF_LIGHT_MPS, ComplexArray, RealArray
 from tbmimo.model.result import Target
+
+#: The values in one block of spectra.
+_BLOCK = 1 << 16
 
 
 def place_m(target: Target, centre_m: RealArray, range_m: float) -> RealArray:
@@ -31,6 +35,15 @@ def delayed(gains: ComplexArray, delay_samples: RealArray, period: int) -> Compl
     return np.asarray(spectra)
 
 
+def in_blocks(
+    gains: ComplexArray, delay_samples: RealArray, period: int
+) -> Iterator[tuple[slice, ComplexArray]]:
+    """`delayed` for a few paths at a time, each block with the rows that it stands for."""
+    step = max(_BLOCK // period, 1)
+    for rows in (slice(first, first + step) for first in range(0, len(gains), step)):
+        yield rows, delayed(gains[rows], delay_samples[rows], period)
+
+
 def echo(
     sent: ComplexArray,
     tx_m: RealArray,
@@ -44,13 +57,12 @@ def echo(
     Fields fall with distance, relative to the mean distance of their antennas.
     """
 
-    def leg(antennas_m: RealArray) -> ComplexArray:
+    def leg(antennas_m: RealArray) -> tuple[ComplexArray, RealArray, int]:
         delay_s = np.linalg.norm(antennas_m - point_m, axis=1) / SPEED_OF_LIGHT_MPS
         gains = delay_s.mean() / delay_s * np.exp(-2j * np.pi * carrier_hz * delay_s)
-        return delayed(gains, delay_s * rate_hz, sent.shape[1])
+        return gains, delay_s * rate_hz, sent.shape[1]
 
-    at_point = np.einsum("mf,mf->f", sent, leg(tx_m))
-    return np.asarray(leg(rx_m) * at_point)
+    return np.asarray(delayed(*leg(rx_m)) * _summed(sent, *leg(tx_m)))
 
 
 def direct(
@@ -58,5 +70,9 @@ def direct(
 ) -> ComplexArray:
     """Spectra (receivers, period) that go straight between antennas, with gains (receivers, elements)."""
     lags = np.linalg.norm(rx_m[:, None] - tx_m, axis=-1) / SPEED_OF_LIGHT_MPS * rate_hz
-    paths = (delayed(row, lag, sent.shape[1]) for row, lag in zip(gains, lags, strict=True))
-    return np.stack([np.einsum("mf,mf->f", sent, path) for path in paths])
+    return np.stack([_summed(sent, row, lag, sent.shape[1]) for row, lag in zip(gains, lags, strict=True)])
+
+
+def _summed(sent: ComplexArray, gains: ComplexArray, delay_samples: RealArray, period: int) -> ComplexArray:
+    blocks = in_blocks(gains, delay_samples, period)
+    return np.asarray(sum(np.einsum("mf,mf->f", sent[rows], paths) for rows, paths in blocks))

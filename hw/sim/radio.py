@@ -33,20 +33,26 @@ class SimulatedRadio(Radio):
         self._dac: ComplexArray = np.zeros((max(wiring.tx_ports) + 1, 32), np.complex64)
 
     def transmit(self, drive: ComplexArray) -> None:
-        if not max(np.abs(drive.real).max(), np.abs(drive.imag).max()) <= 1:
+        if not all(-1 <= part.min() and part.max() <= 1 for part in (drive.real, drive.imag)):
             raise InputError("The drive exceeds the DACs' full scale. Raise waveform.headroom_db.")
-        self._dac = np.zeros((len(self._dac), drive.shape[1]), np.complex64)
-        self._dac[list(self._wiring.tx_ports)] = self._converted(drive)
+        dac = np.zeros((len(self._dac), drive.shape[1]), np.complex64)
+        for port, row in zip(self._wiring.tx_ports, drive, strict=True):
+            dac[port] = self._converted(row)
+        dac.flags.writeable = False
+        self._dac = dac
 
     def capture(self, samples: int) -> Capture:
         analogue = self.world.receive(
             self._dac, samples, carrier_hz=self.info.carrier_hz, sample_rate_hz=self.info.sample_rate_hz
         )
-        rows = self._converted(analogue[list(self._wiring.rx_ports)])
+        ports = list(self._wiring.rx_ports)
+        rows = analogue if ports == list(range(len(analogue))) else analogue[ports]
+        for row in rows:
+            row[:] = self._converted(row)
         return Capture(rows, time.time(), truth=self.world.truth)
 
     def mute(self) -> None:
-        self._dac = np.zeros_like(self._dac)
+        self._dac = np.zeros(self._dac.shape, np.complex64)
 
     def close(self) -> None:
         self.mute()

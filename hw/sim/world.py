@@ -24,7 +24,8 @@ def quantise(analogue: ComplexArray, bits: int) -> ComplexArray:
     steps = np.float32(2 ** (bits - 1))
     parts = np.ascontiguousarray(analogue, np.complex64).view(np.float32) * steps
     np.clip(np.rint(parts, out=parts), -steps, steps - 1, out=parts)
-    return (parts / steps).view(np.complex64)
+    parts /= steps
+    return parts.view(np.complex64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,20 +88,23 @@ class World:
         gains = np.where(response.fluctuates, fading, 1) * np.exp(1j * np.radians(self._drift_deg))
         times_s = (first + np.arange(repeats)) * period / sample_rate_hz
         weights = (gains * np.exp(2j * np.pi * np.outer(times_s, response.doppler_hz))).astype(np.complex64)
-        stream = weights @ response.periods.transpose(1, 0, 2)
+        # Port by port, so that a long buffer is held only once.
+        heard = np.empty((self._ports[1], samples), np.complex64)
+        for port, out in enumerate(heard):
+            self._through_receiver(
+                port, (weights @ response.periods[:, port]).ravel()[start : start + samples], out
+            )
         self._drift_deg += self.faults.drift_deg_per_cpi or 0.0
         self._drift_samples += self.faults.drift_samples_per_cpi or 0.0
-        return self._through_receivers(stream.reshape(len(stream), -1)[:, start : start + samples])
+        return heard
 
-    def _through_receivers(self, signal: ComplexArray) -> ComplexArray:
-        noise = self._rng.standard_normal((len(signal), 2 * signal.shape[1]), np.float32)
+    def _through_receiver(self, port: int, signal: ComplexArray, out: ComplexArray) -> None:
+        noise = self._rng.standard_normal(dtype=np.float32, out=out.view(np.float32))
         noise *= amplitude(self._scene.noise_dbfs) / np.sqrt(2)
-        out = noise.view(np.complex64)
         out += signal
         if self.paths.iq_image.any():
-            out += self.paths.iq_image.astype(np.complex64)[:, None] * out.conj()
-        out += self.paths.dc_offset.astype(np.complex64)[:, None]
-        return out
+            out += np.complex64(self.paths.iq_image[port]) * out.conj()
+        out += np.complex64(self.paths.dc_offset[port])
 
     def _located(self, scatterer: Scatterer) -> Target:
         target, window = true_target(scatterer, self._bench), self._bench.config.range
@@ -110,13 +114,18 @@ class World:
 
     def _response_to(self, dac: ComplexArray, carrier_hz: float, sample_rate_hz: float) -> _Response:
         settings, known = (carrier_hz, sample_rate_hz, self._drift_samples), self._response
-        if known is not None and known.settings == settings and np.array_equal(known.dac, dac):
+        if (
+            known is not None
+            and known.settings == settings
+            and (known.dac is dac or np.array_equal(known.dac, dac))
+        ):
             return known
         period = dac.shape[1]
         tx, rx, wiring = self.paths.tx, self.paths.rx, self._wiring
         tx_ports, rx_ports = tx.cabled_to[list(wiring.tx_ports)], rx.cabled_to[list(wiring.rx_ports)]
         sent = fft.fft(dac[tx_ports].astype(np.complex64, copy=False), overwrite_x=True)
-        sent *= echoes.delayed(tx.gain[tx_ports], tx.delay_samples[tx_ports], period)
+        for rows, paths in echoes.in_blocks(tx.gain[tx_ports], tx.delay_samples[tx_ports], period):
+            sent[rows] *= paths
         arrivals = self._arrivals(sent[: len(self.paths.elements)], carrier_hz, sample_rate_hz)
 
         at_ports = echoes.delayed(rx.gain, rx.delay_samples + self._drift_samples, period)
@@ -129,7 +138,8 @@ class World:
             within_period = np.exp(2j * np.pi * doppler_hz * np.arange(period) / sample_rate_hz)
             periods[index] = fft.ifft(spectra * at_ports) * within_period
         _, dopplers_hz, fluctuates = zip(*arrivals, strict=True)
-        self._response = _Response(dac.copy(), settings, periods, np.array(dopplers_hz), list(fluctuates))
+        kept = dac.copy() if dac.flags.writeable else dac
+        self._response = _Response(kept, settings, periods, np.array(dopplers_hz), list(fluctuates))
         return self._response
 
     def _arrivals(

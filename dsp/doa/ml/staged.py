@@ -81,7 +81,8 @@ class StagedBeams:
         if self._decode is not None:
             plain = (self._decode @ columns.reshape(len(self._decode), -1)).reshape(columns.shape)
         coarse = np.empty((self._first.shape[1], groups, width), np.complex64)
-        np.matmul(self._first, plain[self._channels], out=coarse.swapaxes(0, 1))
+        for group, (beams, channels) in enumerate(zip(self._first, self._channels, strict=True)):
+            np.matmul(beams, plain[channels], out=coarse[:, group])
         windows = sliding_window_view(coarse.reshape(-1, width), _TAPS * groups, axis=0)[::groups]
         outputs: ComplexArray = (self._second @ windows.swapaxes(1, 2)).reshape(-1, width)[: len(self)]
         outputs[self._nulls] = self._in_nulls @ columns
