@@ -1,17 +1,22 @@
-"""Time and peak memory from the simulated radio to angles, at ten times each size of the job."""
+"""Time and peak memory at ten times each size of the job. Neither may grow faster than the job does."""
 
+import itertools
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
+
+import numpy as np
 
 import tbmimo
 from benchmarks.measure import Table, bench_of, side_by_side, starter
+from tbmimo.planning import plan_header
 from tbmimo.processing import Processor
+from tbmimo.studies.trials import draw_trial
 
-#: Ten times the job may cost this many times as much: FFTs add a logarithm, and caches overflow.
-MOST_GROWTH = 12.5
-#: Ten times the subarrays are ten times the DACs, each with ten times the slots: a hundred times the samples.
-DRIVE_ROW = "S, 4 to 40, which is 100 times the DAC samples"
+#: A row's name, the job at both sizes, and how many times larger the second is.
+Row = tuple[str, Callable[[], None], Callable[[], None], float]
+#: Now and then a noise peak is worth fitting, which takes time and memory. Both sizes should meet that.
+TRIALS = 10
 
 
 def config(pulses: int = 16, receivers: int = 6, subarrays: int = 4, max_m: float = 195.0) -> dict[str, Any]:
@@ -66,28 +71,66 @@ def peak_bytes(run: Callable[[], None]) -> int:
     return peak
 
 
-def main() -> None:
-    pairs = {
-        "Q, 16 to 160": (job(config()), job(config(pulses=160))),
-        "N, 6 to 60": (job(config()), job(config(receivers=60))),
-        DRIVE_ROW: (job(config()), job(config(subarrays=40))),
-        "S, 4 to 40, from samples to angles only": (processing(config()), processing(config(subarrays=40))),
-        "Gates, 34 to 340": (job(config()), job(config(max_m=2490))),
-        "CPIs, 4 to 40": (job(config(), 4), job(config(), 40)),
-        "Example 1 (80 transmit elements), Q, 50 to 500": (job(example_1(50)), job(example_1(500))),
-        "The same with 99 elements": (job(example_1(50, 15, 12)), job(example_1(500, 15, 12))),
+def radio_samples(settings: dict[str, Any]) -> int:
+    """All that the DACs repeat and the ADCs take for one CPI."""
+    processor = Processor(plan_header(bench_of(settings)))
+    return processor.drive.size + processor.capture_samples * (processor.header.bench.shape[2] + 1)
+
+
+def through_the_simulator() -> Iterator[Row]:
+    small, long = config(), config(subarrays=40)
+    yield "Q, 16 to 160", job(small), job(config(pulses=160)), 10
+    yield "N, 6 to 60", job(small), job(config(receivers=60)), 10
+    # Ten times the subarrays are ten times the DACs, and each of those has ten times the slots.
+    yield "S, 4 to 40", job(small), job(long), radio_samples(long) / radio_samples(small)
+    yield "S, 4 to 40, from samples to angles only", processing(small), processing(long), 10
+    yield "Gates, 34 to 340", job(small), job(config(max_m=2490)), 10
+    yield "CPIs, 4 to 40", job(small, 4), job(small, 40), 10
+    yield "Example 1 (80 transmit elements), Q, 50 to 500", job(example_1(50)), job(example_1(500)), 10
+    yield "The same with 99 elements", job(example_1(50, 15, 12)), job(example_1(500, 15, 12)), 10
+
+
+def estimation(method: str, subarrays: int = 8, receivers: int = 12, pulses: int = 50) -> Callable[[], None]:
+    """Counting and finding the targets of Example 1 at 10 dB, with the subarrays taking turns."""
+    settings = example_1(pulses)
+    places = np.random.default_rng(1).choice(max(80, 2 * receivers), receivers, replace=False)
+    settings["array"] |= {"origins": {"count": subarrays, "spacing": 5}, "rx": (np.sort(places) / 2).tolist()}
+    targets = [{"theta_deg": theta, "doppler": f} for theta, f in ((-15, -0.1), (5, 0.2), (15, 0.2))]
+    bench = bench_of(settings | {"scene": {"targets": targets}})
+    frames = [draw_trial(bench, index).frame(10.0) for index in range(TRIALS)]
+
+    def run() -> None:
+        for frame in frames:
+            found = [round(target.theta_deg) for target in tbmimo.estimate(frame, method).targets]
+            assert found == [-15, 5, 15], found
+
+    return run
+
+
+def on_tensors() -> Iterator[Row]:
+    sizes = {
+        "S, 8 to 80": {"subarrays": 80},
+        "N, 12 to 120": {"receivers": 120},
+        "Q, 50 to 500": {"pulses": 500},
     }
-    table = Table("Size", "Time, ms", "Growth", "Peak memory, MB", "Growth")
-    for name, runs in pairs.items():
-        times, peaks = side_by_side(*runs, rounds=3), [peak_bytes(run) for run in runs]
+    for method in ("ml", "vandermonde"):
+        for name, size in sizes.items():
+            yield f"`{method}` alone, {name}", estimation(method), estimation(method, **size), 10
+
+
+def main() -> None:
+    table = Table("Size", "Job's growth", "Time, ms", "Growth", "Peak memory, MB", "Growth")
+    for name, *runs, most in itertools.chain(through_the_simulator(), on_tensors()):
+        times, peaks = side_by_side(*runs, rounds=5), [peak_bytes(run) for run in runs]
         growth = times[1] / times[0], peaks[1] / peaks[0]
         table.row(
             name,
+            f"{most:.0f}",
             " to ".join(f"{1e3 * value:.0f}" for value in times),
             f"{growth[0]:.1f}",
             " to ".join(f"{value / 1e6:.0f}" for value in peaks),
             f"{growth[1]:.1f}",
-            met=max(growth) <= MOST_GROWTH * (10 if name == DRIVE_ROW else 1),
+            met=max(growth) <= most,
         )
     table.finish()
 

@@ -174,15 +174,15 @@ def climb(cell: Cell, points: RealArray, level: float) -> tuple[RealArray, RealA
 def likeliest_doppler(problem: Problem, spectrum: Spectrum, level: float) -> float:
     """The Doppler of the strongest echo in a residual with this mean power in an entry.
 
-    Only a weak one needs beams formed in every bin.
+    Only a weak one needs beams formed in every bin. That turns the spectrum's values in place.
     """
     if spectrum.stands_out:
         return spectrum.peak_of(spectrum.energies)
-    values = spectrum.values
     if problem.manifold.staggered:
         slots = _slot_phases(problem.bench.timing, spectrum.length)
-        values = (values.reshape(len(values), len(slots), -1, spectrum.length) * slots).reshape(values.shape)
-    inside, outside = grid_of(problem.manifold, problem.search_curvature).best_powers(values)
+        by_slot = spectrum.values.reshape(len(spectrum.values), len(slots), -1, spectrum.length)
+        by_slot *= slots
+    inside, outside = grid_of(problem.manifold, problem.search_curvature).best_powers(spectrum.values)
     return spectrum.peak_of(np.maximum(inside, outside - UNLIKELY * level / spectrum.gain))
 
 
