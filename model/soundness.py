@@ -18,24 +18,27 @@ _CHANNELS = ((1, 2), (0, 1))
 
 def tensor_flags(gates: ComplexArray, bench: Bench) -> tuple[Flag, ...]:
     """The flags that tensors (G, S, K, N, Q) earn: `bad_data` alone, or `real_only` and `dead_channel`."""
-    totals = _energies(gates)
-    if not 1e-30 < sum(totals) < np.inf:
+    tensor, power, total = _strongest(gates)
+    if not 1e-30 < total < np.inf:
         # Not finite, all zero, or in units so large or small that squares leave the range of the type.
         peak = max(np.abs(gates.real).max(), np.abs(gates.imag).max())
         if not np.isfinite(gates).all() or not peak:
             return (Flag.BAD_DATA,)
-        gates = gates.real / peak + 1j * (gates.imag / peak)
-        totals = _energies(gates)
-    tensor = gates[totals.index(max(totals))]
-    power = np.vecdot(tensor, tensor).real.astype(float)
+        tensor, power, _ = _strongest(gates.real / peak + 1j * (gates.imag / peak))
     dead = _has_dead_beam(power, bench) or any(_has_dead_channel(tensor, power, over) for over in _CHANNELS)
     return (Flag.REAL_ONLY,) * _is_real(tensor) + (Flag.DEAD_CHANNEL,) * dead
 
 
 @np.errstate(all="ignore")
-def _energies(gates: ComplexArray) -> list[float]:
-    flat = gates.reshape(len(gates), -1)
-    return list(np.vecdot(flat, flat).real.tolist())
+def _strongest(gates: ComplexArray) -> tuple[ComplexArray, RealArray, float]:
+    """The strongest gate, the power of each of its rows (S, K, N), and that of all gates together."""
+    totals = []
+    if len(gates) > 1:
+        flat = gates.reshape(len(gates), -1)
+        totals = np.vecdot(flat, flat).real.tolist()
+    tensor = gates[totals.index(max(totals)) if totals else 0]
+    power = np.vecdot(tensor, tensor).real.astype(float)
+    return tensor, power, sum(totals) if totals else float(power.sum())
 
 
 def _is_real(tensor: ComplexArray) -> bool:

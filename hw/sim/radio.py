@@ -33,7 +33,7 @@ class SimulatedRadio(Radio):
         self._dac: ComplexArray = np.zeros((max(wiring.tx_ports) + 1, 32), np.complex64)
 
     def transmit(self, drive: ComplexArray) -> None:
-        if not all(-1 <= part.min() and part.max() <= 1 for part in (drive.real, drive.imag)):
+        if not all(part.min() >= -1 and part.max() <= 1 for part in (drive.real, drive.imag)):
             raise InputError("The drive exceeds the DACs' full scale. Raise waveform.headroom_db.")
         dac = np.zeros((len(self._dac), drive.shape[1]), np.complex64)
         for port, row in zip(self._wiring.tx_ports, drive, strict=True):
