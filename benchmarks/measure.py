@@ -18,7 +18,7 @@ from tbmimo.starters import starter_path
 TBMIMO = (sys.executable, "-m", "tbmimo")
 
 
-def side_by_side(*jobs: Callable[[], object], rounds: int = 9, least_s: float = 0.2) -> list[float]:
+def side_by_side(*jobs: Callable[[], object], rounds: int = 25, least_s: float = 0.1) -> list[float]:
     """Each job's median time in seconds. They take turns, so a busy machine slows all alike."""
     times: list[list[float]] = [[] for _ in jobs]
     for job in jobs:
