@@ -127,22 +127,20 @@ def _likeliest_cell(fits: LoneFits, row: int, residual: ComplexArray) -> Cell:
 
 
 def _candidates(fits: LoneFits, row: int, cell: Cell) -> list[tuple[RealArray, float]]:
-    """The best place in a cell, and the best that is no alias, each with the most that refining may make of
-    its gain; but only those that it may lift above the threshold."""
+    """The best place in a cell and the best that is no alias, with their gains; but only those that
+    refining might lift above the threshold."""
     problem, gains = cell.problem, scan(cell, cell.problem.curvature)[1]
     threshold = fits.noises[row] * search_threshold(problem, fits.noise_dof)
     if gains.max() < PROMISING * threshold:
         return []
+    # Far from the target a candidate can win back only what the grid has lost, and the noise can fall only
+    # by what it takes.
+    kept = GRID_LOSS ** (problem.manifold.angles / 2) * (1 - threshold / (fits.noises[row] * fits.noise_dof))
     found = []
     for best in {int(gains.argmax()), int(gains[0].argmax())}:
         point, gain = places(cell, problem.curvature, *divmod(best, gains.shape[1])), float(gains.flat[best])
-        if _is_far(problem, point, fits.points[row]):
-            # It can win back only what the grid has lost, and the noise can fall only by what it takes.
-            most = gain / GRID_LOSS ** (problem.manifold.angles / 2)
-            if most > threshold * (1 - most / (fits.noises[row] * fits.noise_dof)):
-                found.append((point, most))
-        elif gain >= PROMISING * threshold:
-            found.append((point, MOST_GROWTH * gain))
+        if gain >= threshold * (kept if _is_far(problem, point, fits.points[row]) else PROMISING):
+            found.append((point, gain))
     return found
 
 
@@ -153,7 +151,8 @@ def _is_far(problem: Problem, point: RealArray, own: RealArray) -> bool:
 
 
 def _is_ghost(fits: LoneFits, row: int, cell: Cell, point: RealArray, gain: float) -> bool:
-    """Whether a candidate is no more than the target's residue."""
+    """Whether a candidate is the target's residue by a wide margin. Several true ones look much like that."""
+    gain *= MOST_GROWTH
     problem, own, coherence = cell.problem, fits.points[row], np.vdot(cell.shadow, cell.shadow).real
     if coherence < 0.5:
         return False

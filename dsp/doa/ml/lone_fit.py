@@ -103,12 +103,13 @@ class LoneFits:
 def settle(stack: Stack, starts: RealArray) -> tuple[LoneFits, BoolArray]:
     """Gauss-Newton steps from the tops of clear peaks, which need no damping; and which fits have settled."""
     fits, each = LoneFits(stack, starts), np.eye(stack.precision.shape[1])
-    for _ in range(_MOST_STEPS):
+    for taken in range(_MOST_STEPS):
         weight = stack.precision * ((fits.noises + BEST_MATCH * fits.energies) / 2)[:, None]
         gradient = fits.gradient - weight * (fits.points[:, CURVATURE] - stack.curvature)[:, None]
         matrix = fits.information + each * (1e-9 * fits.information + (weight + 1e-100)[..., None])
         steps = np.linalg.solve(matrix, gradient[..., None])[..., 0]
         settled = np.vecdot(steps, gradient) < SETTLED * np.maximum(fits.costs / fits.dof, stack.noise_floor)
+        settled &= taken > 0
         if settled.all():
             break
         steps[settled] = 0

@@ -61,10 +61,11 @@ def hessian(fit: Fit) -> RealArray:
     return np.asarray(fit.information * np.outer(scale, scale))
 
 
-def refine(fit: Fit, noise_cost: float = np.inf) -> Fit:
+def refine(fit: Fit, noise_cost: float = np.inf, guessed: bool = False) -> Fit:
     """The nearest minimum of the cost.
 
     While the cost is far above `noise_cost` targets are still missing, so a rough minimum will do.
+    Points that were only `guessed` take one step even if they are near enough, which leaves them far nearer.
     """
     if not len(fit):
         return fit
@@ -80,13 +81,13 @@ def refine(fit: Fit, noise_cost: float = np.inf) -> Fit:
         return candidate.cost + float(pull @ offset.ravel()), pull
 
     (value, pull), damping = objective(fit), 1e-9
-    for _ in range(_MOST_STEPS):
+    for taken in range(_MOST_STEPS):
         matrix, gradient = hessian(fit), fit.gradient - pull
         diagonal = np.abs(matrix.diagonal()) + 1e-9 * problem.noise_floor
         step = np.linalg.solve(matrix + np.diag(weight.ravel() + damping * diagonal), gradient)
         fit.pending = abs(float(step @ gradient))
         settled = SETTLED * max(fit.cost / fit.dof, problem.noise_floor)
-        if fit.pending < max(settled, 0.02 * (fit.cost - noise_cost)):
+        if taken >= guessed and fit.pending < max(settled, 0.02 * (fit.cost - noise_cost)):
             break
         trial = Fit(problem, moved(problem, fit.points, step.reshape(-1, len(fit))))
         trial_value, trial_pull = objective(trial)

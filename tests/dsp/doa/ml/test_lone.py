@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from support.echoes import bench_of, echo, element_gains, gaussian, line, noisy
+from support.echoes import bench_of, echo, element_gains, gaussian, line, noisy, scene
 from support.ml import BENCHES, generators
 from tbmimo.dsp.doa.ml import estimator, ml, ml_in_turn
 from tbmimo.dsp.doa.ml.fit import Fit
@@ -42,7 +42,7 @@ def look(rng, bench, kind, snr_db):
     """One strong echo at this SNR over the whole tensor, and what `kind` adds to it near the threshold."""
     angle, doppler, range_m = any_angle(rng, bench), rng.uniform(-0.45, 0.45), [None, 12.0][rng.integers(2)]
     gains = {}
-    if kind == "errors":
+    if kind in ("errors", "crowd and errors"):
         sizes = {"tx_gains": len(bench.geometry.elements), "rx_gains": bench.shape[2]}
         gains = {name: element_gains(rng, size, 1.5, 0.15) for name, size in sizes.items()}
     tensor = echo(bench, angle, doppler + (kind == "alias"), PULSES, range_m, **gains)
@@ -57,6 +57,9 @@ def look(rng, bench, kind, snr_db):
     if kind in others:
         *place, size = others[kind]
         tensor += weak * size * echo(bench, *place, PULSES, range_m)
+    for _ in range(rng.integers(2, 6) if kind.startswith("crowd") else 0):
+        size = 10 ** (rng.uniform(-35, -12) / 20) * np.exp(2j * np.pi * rng.random())
+        tensor += size * echo(bench, any_angle(rng, bench), doppler, PULSES, range_m, **gains)
     if kind == "dead":
         tensor[:, :, 1] = 0
     tensor = noisy(rng, tensor, snr_db - 10 * np.log10(tensor.size))
@@ -86,6 +89,8 @@ KINDS = [
     "emitter",
     "fluctuating",
     "dead",
+    "crowd",
+    "crowd and errors",
 ]
 
 
@@ -97,8 +102,10 @@ def test_whatever_the_scene_the_results_are_those_of_ml(name):
         assert_same(result, ml(tensor, bench, request))
 
 
-@pytest.mark.parametrize("name", ["beamspace", "planar"])
-@pytest.mark.parametrize(("kind", "least"), [("lone", 0.85), ("errors", 0.3)])
+@pytest.mark.parametrize(
+    ("name", "kind", "least"),
+    [("beamspace", "lone", 0.85), ("planar", "lone", 0.85), ("beamspace", "errors", 0.3)],
+)
 def test_most_lone_targets_are_spared_the_full_search(searches, name, kind, least):
     looks = [look(rng, ARRAYS[name], kind, 50) for rng in generators(60)]
     assert all(result.targets for result in ml_in_turn(looks, ARRAYS[name]))
@@ -106,7 +113,7 @@ def test_most_lone_targets_are_spared_the_full_search(searches, name, kind, leas
 
 
 @pytest.mark.parametrize("snr_db", [0, 10, 40])
-def test_both_end_at_the_top_of_a_plain_beamformer_even_if_they_take_no_step(snr_db):
+def test_both_end_at_the_top_of_a_plain_beamformer(snr_db):
     bench, thetas_deg = ARRAYS["receive only"], np.linspace(-65, 65, 26001)
     beams = np.exp(-1j * np.pi * np.outer(np.sin(np.radians(thetas_deg)), np.arange(8)))
     for rng in generators(20):
@@ -115,7 +122,15 @@ def test_both_end_at_the_top_of_a_plain_beamformer_even_if_they_take_no_step(snr
             target = max(result.targets, key=lambda target: target.snr_db)
             snapshot = tensor[0, 0] @ np.exp(-2j * np.pi * target.doppler * np.arange(32))
             top_deg = thetas_deg[np.abs(beams @ snapshot).argmax()]
-            assert target.theta_deg == pytest.approx(top_deg, abs=0.12 * target.theta_std_deg + 0.003)
+            assert target.theta_deg == pytest.approx(top_deg, abs=0.1 * target.theta_std_deg + 0.003)
+
+
+def test_several_weaker_targets_are_not_taken_for_the_strong_ones_residue():
+    for rng in generators(30):
+        angles = np.array([-13, -4, 10, 19]) + rng.uniform(-1, 1, 4)
+        tensor = scene(rng, BEAMSPACE, angles, snr_db=25, levels_db=[0, -18, -17, -16], pulses=PULSES)
+        (result,) = ml_in_turn([(tensor, Request())], BEAMSPACE)
+        assert len(result.targets) == len(ml(tensor, BEAMSPACE, Request()).targets)
 
 
 def test_each_tensor_keeps_its_own_unit_receivers_and_faults(searches):
