@@ -10,13 +10,13 @@ from pathlib import Path
 from tbmimo.model.errors import HardwareError, InputError
 
 
-def check_destination(path: Path, force: bool, source: Path | None = None) -> None:
-    """Refuse a path that must not or cannot be written; `source` is the file that is being read."""
+def check_destination(path: Path, force: bool, *sources: Path | None) -> None:
+    """Refuse a path that must not or cannot be written; `sources` are the files that are being read."""
     try:
         if path.exists():
             if not path.is_file():
                 raise InputError(f"{path} is not an ordinary file. Name a file to write.")
-            if source is not None and source.exists() and path.samefile(source):
+            if any(source is not None and source.exists() and path.samefile(source) for source in sources):
                 raise InputError(f"{path} is also the input. Name another file to write.")
             if not force:
                 raise InputError(f"{path} exists. Name another file, or add --force to replace it.")

@@ -40,10 +40,9 @@ def background(
     force: Afresh = False,
 ) -> None:
     """Measure the empty scene: its leakage and clutter. Do this first."""
-    from tbmimo.benches import load_bench
     from tbmimo.calibration.background import measure_background
 
-    _on_radio(measure_background, uri, load_bench(config), cpis, output, plot, force, afresh=force)
+    _on_radio(measure_background, uri, _bench_for(config, output), cpis, output, plot, force, afresh=force)
 
 
 def reflector(
@@ -74,7 +73,6 @@ def reflector(
     from functools import partial
 
     from tbmimo import sources
-    from tbmimo.benches import load_bench
     from tbmimo.calibration.recorded import from_recording
     from tbmimo.calibration.reflector import measure_reflector
     from tbmimo.recordings.destination import check_destination
@@ -82,7 +80,7 @@ def reflector(
     if range_m is not None and not 0 < range_m < float("inf"):
         raise InputError(f"--range is {range_m:g}. Give the reflector's distance in metres.")
     if not sources.is_uri(source):
-        check_destination(output, force, Path(source))
+        check_destination(output, force, Path(source), config)
         with sources.open(source, config, cpis=cpis) as recording:
             direction = _direction(recording.bench, theta, phi)
             with _reported(recording.bench, output, plot, force) as outcome:
@@ -90,7 +88,7 @@ def reflector(
         return
     if config is None or range_m is None:
         raise InputError("On a radio, calibrate reflector needs --config and --range. Add them.")
-    bench = load_bench(config)
+    bench = _bench_for(config, output)
     look = partial(measure_reflector, direction=_direction(bench, theta, phi), range_m=range_m)
     _on_radio(look, source, bench, cpis, output, plot, force, afresh=False)
 
@@ -104,10 +102,17 @@ def loopback(
     force: Afresh = False,
 ) -> None:
     """Through cables: name dead, swapped and clipping ports; solve gain, phase, delay and IQ errors."""
-    from tbmimo.benches import load_bench
     from tbmimo.calibration.loopback import measure_loopback
 
-    _on_radio(measure_loopback, uri, load_bench(config), cpis, output, plot, force, afresh=force)
+    _on_radio(measure_loopback, uri, _bench_for(config, output), cpis, output, plot, force, afresh=force)
+
+
+def _bench_for(config: Path, output: Path) -> "Bench":
+    from tbmimo.benches import load_bench
+    from tbmimo.recordings.destination import check_destination
+
+    check_destination(output, True, config)
+    return load_bench(config)
 
 
 def _direction(bench: "Bench", theta: float, phi: float | None) -> "RealArray":
@@ -148,7 +153,6 @@ def _reported(bench: "Bench", output: Path, plot: Path | None, force: bool) -> "
     from tbmimo.recordings.calibration_file import save_calibration
     from tbmimo.recordings.destination import check_destination
 
-    check_destination(output, force=True)
     if plot is not None:
         from tbmimo.plots.style import picture_format
 

@@ -41,7 +41,9 @@ def import_(
     """Make a recording from another program's tensors or raw IQ."""
     from tbmimo.benches import load_bench
     from tbmimo.importing import import_data
+    from tbmimo.recordings.destination import check_destination
 
+    check_destination(output, force, data, config, calibration)
     _report(import_data(data, load_bench(config), output, axes, variable, force, calibration), output)
 
 

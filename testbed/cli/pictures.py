@@ -39,8 +39,7 @@ def view(
     if record is not None:
         from tbmimo.recordings.destination import check_destination
 
-        for given in (config, calibration):
-            check_destination(record, force, given)
+        check_destination(record, force, config, calibration)
     # PySide6 comes first, so that pyqtgraph takes it and no other binding.
     for module in ("PySide6.QtWidgets", "pyqtgraph"):
         import_extra(module, "view", "tbmimo view")
@@ -119,6 +118,5 @@ def _destination(output: Path | None, ending: str, force: bool, source: Path, *o
             f"There is no file {source}. Check the path; to draw a radio, capture from it first."
         )
     output = output or source.with_name(source.stem + ending)
-    for given in (source, *others):
-        check_destination(output, force, given)
+    check_destination(output, force, source, *others)
     return output

@@ -44,8 +44,7 @@ def capture(
 
     if not sources.is_uri(uri):
         raise InputError(f"{uri} is not a radio. A board is written ip:HOST, and the simulator sim:")
-    for source_file in (config, calibration):
-        check_destination(output, force, source_file)
+    check_destination(output, force, config, calibration)
     progress = Progress()
     source = sources.open(uri, config, calibration=calibration, cpis=cpis, raw=raw)
     with source, _recorded(source, output, force) as frames:
@@ -95,8 +94,8 @@ def estimate(
     from tbmimo.recordings.results import ResultWriter
 
     estimator(method)
-    if record is not None:
-        check_destination(record, force, Path(names[0]))
+    for destination in filter(None, (record, output)):
+        check_destination(destination, force, *map(Path, names), config, calibration)
     settings: dict[str, Any] = {"method": method, "targets": targets, "reshape": reshape and reshape.upper()}
     if false_alarm is not None:
         settings["false_alarm"] = false_alarm

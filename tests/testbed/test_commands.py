@@ -56,6 +56,26 @@ def test_a_recording_is_replaced_only_with_force(recorded, tmp_path):
     assert "also the input" in tbmimo(*onto_itself, code=2).stderr
 
 
+@pytest.mark.parametrize(
+    "command",
+    [
+        "estimate sim: --config bench.yaml --record bench.yaml",
+        "estimate sim: --config bench.yaml --calibration cal.h5 --record cal.h5",
+        "estimate other.h5 cal.h5 -o cal.h5",
+        "import other.h5 --config bench.yaml --calibration cal.h5 -o cal.h5",
+        "import other.h5 --config bench.yaml -o bench.yaml",
+        "calibrate background sim: --config bench.yaml -o bench.yaml",
+        "calibrate reflector other.h5 --theta 0 --config bench.yaml -o bench.yaml",
+    ],
+)
+def test_not_even_force_writes_over_any_input(recorded, tmp_path, command):
+    inputs = {"bench.yaml": recorded[0].read_text(), "cal.h5": "mine", "other.h5": "mine"}
+    for name, text in inputs.items():
+        (tmp_path / name).write_text(text)
+    assert "also the input" in tbmimo(*command.split(), "--force", cwd=tmp_path, code=2).stderr
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == inputs
+
+
 def test_cpis_gates_and_the_range_window_can_be_chosen_on_replay(recorded, tmp_path):
     def angles(*options):
         results = json_lines(tbmimo("estimate", recorded[1], "--json", *options))
