@@ -33,10 +33,13 @@ from tbmimo.recordings.writer import RecordingWriter
 DEVICES = {"fmcomms5": ("FMComms5", 2**11), "quad-mxfe": ("QuadMxFE", 2**15)}
 
 
-def full_buffer(board: str) -> tuple[dict[str, Any], Processor, bytes]:
+def full_buffer(board: str, one_gate: bool = False) -> tuple[dict[str, Any], Processor, bytes]:
     """The starter bench with as many pulses as fit, calibrated; and one buffer of its scene as int16."""
     most = board_limits(board).max_rx_samples
     config = starter(board, timing={"pulses": most // plan_header(bench_of(starter(board))).plan.period - 1})
+    if one_gate:
+        targets = config["scene"]["targets"]
+        config["scene"]["targets"] = [target | {"range_m": targets[0]["range_m"]} for target in targets]
     radio, header = open_radio("sim:", bench_of(config))
     scene, outcome = radio.world.scene, Outcome()
     radio.world.scene = scene.model_copy(update={"targets": ()})
@@ -75,9 +78,9 @@ def pyadi_rx(board: str, config: dict[str, Any], block: bytes, streams: int) -> 
         server.join()
 
 
-def live_path_pair(board: str) -> tuple[int, float, float]:
+def live_path_pair(board: str, one_gate: bool = False) -> tuple[int, float, float]:
     """The buffer's size; the time to convert, process, record and estimate it in one thread; and rx()'s."""
-    config, processor, block = full_buffer(board)
+    config, processor, block = full_buffer(board, one_gate)
     streams, full_scale = board_limits(board).rx_ports, DEVICES[board][1]
     with (
         tempfile.TemporaryDirectory() as folder,

@@ -89,6 +89,8 @@ def live_paths() -> Iterator[Pair]:
             peer,
             1,
         )
+    _, ours, peer = live_path_pair("quad-mxfe", one_gate=True)
+    yield "The same, with its three targets in one gate", "pyadi-iio `rx()`", ours, peer, 0
 
 
 def start_up() -> Iterator[Pair]:
