@@ -11,7 +11,7 @@ import numpy as np
 from tbmimo.dsp.doa.ml.fit import beyond_noise, power
 from tbmimo.dsp.doa.ml.manifold import CURVATURE, DOPPLER
 from tbmimo.dsp.doa.ml.problem import Problem
-from tbmimo.dsp.doa.ml.refine import BEST_MATCH, SETTLED, moved
+from tbmimo.dsp.doa.ml.refine import BEST_MATCH, FINELY_SETTLED, moved
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 
 #: From the top of a clear peak it takes two or three.
@@ -103,13 +103,14 @@ class LoneFits:
 def settle(stack: Stack, starts: RealArray) -> tuple[LoneFits, BoolArray]:
     """Gauss-Newton steps from the tops of clear peaks, which need no damping; and which fits have settled."""
     fits, each = LoneFits(stack, starts), np.eye(stack.precision.shape[1])
-    for taken in range(_MOST_STEPS):
+    for _ in range(_MOST_STEPS):
         weight = stack.precision * ((fits.noises + BEST_MATCH * fits.energies) / 2)[:, None]
         gradient = fits.gradient - weight * (fits.points[:, CURVATURE] - stack.curvature)[:, None]
         matrix = fits.information + each * (1e-9 * fits.information + (weight + 1e-100)[..., None])
         steps = np.linalg.solve(matrix, gradient[..., None])[..., 0]
-        settled = np.vecdot(steps, gradient) < SETTLED * np.maximum(fits.costs / fits.dof, stack.noise_floor)
-        settled &= taken > 0
+        settled = np.vecdot(steps, gradient) < FINELY_SETTLED * np.maximum(
+            fits.costs / fits.dof, stack.noise_floor
+        )
         if settled.all():
             break
         steps[settled] = 0

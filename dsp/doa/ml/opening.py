@@ -7,7 +7,7 @@ from tbmimo.dsp.doa.ml.ghosts import STRONGEST_GHOST
 from tbmimo.dsp.doa.ml.grid import Grid, grid_of
 from tbmimo.dsp.doa.ml.manifold import CURVATURE, DOPPLER
 from tbmimo.dsp.doa.ml.problem import Problem
-from tbmimo.dsp.doa.ml.refine import refine
+from tbmimo.dsp.doa.ml.refine import FINELY_SETTLED, refine
 from tbmimo.dsp.doa.ml.threshold import threshold
 from tbmimo.model.arrays import RealArray
 
@@ -25,7 +25,7 @@ def opening(problem: Problem, known: RealArray | None = None) -> Fit:
     """
     points = [known] if known is not None else _plain_peaks(problem)[: problem.request.targets]
     if 0 < len(points) <= min(_MOST_TARGETS, problem.most_targets):
-        fit = refine(Fit(problem, np.array(points)), guessed=known is None)
+        fit = refine(Fit(problem, np.array(points)), tolerance=FINELY_SETTLED)
         floor = max(BEYOND_DOUBT * threshold(fit), 2 * STRONGEST_GHOST * fit.gains.max())
         roomy = fit.coherence.sum(axis=1).max() < problem.manifold.rank / 3 + 0.5
         if roomy and fit.gains.min() > floor and fit.inflation.max() < 1.3:

@@ -11,7 +11,9 @@ from tbmimo.model.arrays import ComplexArray, RealArray
 
 _MOST_STEPS = 60
 #: Steps end when the cost would fall by less than this many noise powers: a tenth of a standard error.
-SETTLED = 0.005
+_SETTLED = 0.005
+#: The same for plain targets, whose steps are few and sure: a thirtieth.
+FINELY_SETTLED = 0.0005
 #: The standard deviation of a Doppler that may be anywhere within half a cycle per pulse.
 ANY_DOPPLER = 12**-0.5
 #: No array matches its model better than this, so a faint hint in the data never overrules a prior.
@@ -61,11 +63,10 @@ def hessian(fit: Fit) -> RealArray:
     return np.asarray(fit.information * np.outer(scale, scale))
 
 
-def refine(fit: Fit, noise_cost: float = np.inf, guessed: bool = False) -> Fit:
+def refine(fit: Fit, noise_cost: float = np.inf, tolerance: float = _SETTLED) -> Fit:
     """The nearest minimum of the cost.
 
     While the cost is far above `noise_cost` targets are still missing, so a rough minimum will do.
-    Points that were only `guessed` take one step even if they are near enough, which leaves them far nearer.
     """
     if not len(fit):
         return fit
@@ -81,13 +82,13 @@ def refine(fit: Fit, noise_cost: float = np.inf, guessed: bool = False) -> Fit:
         return candidate.cost + float(pull @ offset.ravel()), pull
 
     (value, pull), damping = objective(fit), 1e-9
-    for taken in range(_MOST_STEPS):
+    for _ in range(_MOST_STEPS):
         matrix, gradient = hessian(fit), fit.gradient - pull
         diagonal = np.abs(matrix.diagonal()) + 1e-9 * problem.noise_floor
         step = np.linalg.solve(matrix + np.diag(weight.ravel() + damping * diagonal), gradient)
         fit.pending = abs(float(step @ gradient))
-        settled = SETTLED * max(fit.cost / fit.dof, problem.noise_floor)
-        if taken >= guessed and fit.pending < max(settled, 0.02 * (fit.cost - noise_cost)):
+        settled = tolerance * max(fit.cost / fit.dof, problem.noise_floor)
+        if fit.pending < max(settled, 0.02 * (fit.cost - noise_cost)):
             break
         trial = Fit(problem, moved(problem, fit.points, step.reshape(-1, len(fit))))
         trial_value, trial_pull = objective(trial)

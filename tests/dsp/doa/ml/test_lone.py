@@ -3,8 +3,12 @@
 import numpy as np
 import pytest
 
+import tbmimo
+from support.boards import starter
+from support.chain import first_frame
 from support.echoes import bench_of, echo, element_gains, gaussian, line, noisy, scene
 from support.ml import BENCHES, generators
+from support.tools import make_bench
 from tbmimo.dsp.doa.ml import estimator, ml, ml_in_turn
 from tbmimo.dsp.doa.ml.fit import Fit
 from tbmimo.dsp.doa.ml.lone_fit import LoneFits, Stack
@@ -147,6 +151,17 @@ def test_each_tensor_keeps_its_own_unit_receivers_and_faults(searches):
         if result.factors is not None:
             rebuilt = np.einsum("sl,kl,nl,ql->sknq", *result.factors)
             assert np.linalg.norm(rebuilt - tensor) < 0.04 * np.linalg.norm(tensor)
+
+
+def test_a_frame_of_several_gates_takes_the_short_cut_and_gives_the_same_targets(monkeypatch, searches):
+    faults = {"channel_errors": False, "leakage_db": False}
+    frame = first_frame(make_bench(**starter("quad-mxfe", scene={"impairments": faults})))
+    result = tbmimo.estimate(frame)
+    assert len(searches) < len(result.targets) == 3
+    monkeypatch.setattr(estimator, "lone_results", lambda problems: [None] * len(problems))
+    plain = tbmimo.estimate(frame)
+    assert_same(result, plain)
+    assert [t.range_m for t in result.targets] == pytest.approx([t.range_m for t in plain.targets], abs=1e-4)
 
 
 def test_the_full_search_runs_only_as_far_as_results_are_read(searches):
