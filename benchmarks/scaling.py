@@ -17,6 +17,8 @@ from tbmimo.studies.trials import draw_trial
 Row = tuple[str, Callable[[], None], Callable[[], None], float]
 #: Now and then a noise peak is worth fitting, which takes time and memory. Both sizes should meet that.
 TRIALS = 10
+#: The angles and Dopplers of Example 1.
+SCENE = ((-15, -0.1), (5, 0.2), (15, 0.2))
 
 
 def config(pulses: int = 16, receivers: int = 6, subarrays: int = 4, max_m: float = 195.0) -> dict[str, Any]:
@@ -90,13 +92,29 @@ def through_the_simulator() -> Iterator[Row]:
     yield "The same with 99 elements", job(example_1(50, 15, 12)), job(example_1(500, 15, 12)), 10
 
 
-def estimation(method: str, subarrays: int = 8, receivers: int = 12, pulses: int = 50) -> Callable[[], None]:
-    """Counting and finding the targets of Example 1 at 10 dB, with the subarrays taking turns."""
+def line(subarrays: int = 8, receivers: int = 12, pulses: int = 50, timing: str = "tdm") -> dict[str, Any]:
+    """Example 1 at another size."""
     settings = example_1(pulses)
     places = np.random.default_rng(1).choice(max(80, 2 * receivers), receivers, replace=False)
     settings["array"] |= {"origins": {"count": subarrays, "spacing": 5}, "rx": (np.sort(places) / 2).tolist()}
-    targets = [{"theta_deg": theta, "doppler": f} for theta, f in ((-15, -0.1), (5, 0.2), (15, 0.2))]
-    bench = bench_of(settings | {"scene": {"targets": targets}})
+    settings["timing"]["multiplexing"] = timing
+    return settings | {"scene": {"targets": [{"theta_deg": theta, "doppler": f} for theta, f in SCENE]}}
+
+
+def panel(columns: int, rows: int, timing: str) -> dict[str, Any]:
+    """Subarrays of two by two elements, side by side, and three by four receivers."""
+
+    def lattice(across: int, up: int, step: float) -> list[list[float]]:
+        return [[step * x, step * y] for x in range(across) for y in range(up)]
+
+    array = {"subarray": lattice(2, 2, 0.5), "origins": lattice(columns, rows, 1), "rx": lattice(3, 4, 0.5)}
+    targets = [{"theta_deg": t, "phi_deg": 50 + t, "doppler": f} for t, f in SCENE]
+    return {"array": array, "timing": {"pulses": 50, "multiplexing": timing}, "scene": {"targets": targets}}
+
+
+def estimation(method: str, settings: dict[str, Any]) -> Callable[[], None]:
+    """Counting and finding the targets in tensors at 10 dB."""
+    bench = bench_of(settings)
     frames = [draw_trial(bench, index).frame(10.0) for index in range(TRIALS)]
 
     def run() -> None:
@@ -109,13 +127,15 @@ def estimation(method: str, subarrays: int = 8, receivers: int = 12, pulses: int
 
 def on_tensors() -> Iterator[Row]:
     sizes = {
-        "S, 8 to 80": {"subarrays": 80},
-        "N, 12 to 120": {"receivers": 120},
-        "Q, 50 to 500": {"pulses": 500},
+        "S, 8 to 80": (line(), line(subarrays=80)),
+        "N, 12 to 120": (line(), line(receivers=120)),
+        "Q, 50 to 500": (line(), line(pulses=500)),
+        "S, 8 to 80, coded": (line(timing="coded"), line(subarrays=80, timing="coded")),
+        "S, 8 to 80, planar": (panel(2, 4, "tdm"), panel(8, 10, "tdm")),
     }
     for method in ("ml", "vandermonde"):
-        for name, size in sizes.items():
-            yield f"`{method}` alone, {name}", estimation(method), estimation(method, **size), 10
+        for name, (small, large) in sizes.items():
+            yield f"`{method}` alone, {name}", estimation(method, small), estimation(method, large), 10
 
 
 def main() -> None:

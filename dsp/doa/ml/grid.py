@@ -6,8 +6,10 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from tbmimo.dsp.doa.ml.beams import Beams
 from tbmimo.dsp.doa.ml.fit import power
 from tbmimo.dsp.doa.ml.manifold import DIRECTION, Manifold, points_at
+from tbmimo.dsp.doa.ml.separable import separable_beams
 from tbmimo.dsp.doa.ml.spectrum import top_offset
 from tbmimo.dsp.doa.ml.staged import StagedBeams, staged_beams
 from tbmimo.model.arrays import ComplexArray, RealArray
@@ -35,8 +37,9 @@ class Grid:
         self.per_cell = _PER_BEAMWIDTH**manifold.angles
         rows = max(_BLOCK // max(manifold.size, manifold.bench.geometry.tx.size // 3), 1)
         self._blocks = [slice(start, start + rows) for start in range(0, len(self.points), rows)]
-        #: All the beams, where they are few enough to keep or can be formed in stages.
-        self._whole: ComplexArray | StagedBeams | None = staged_beams(manifold, self.points)
+        #: All the beams, where they are few enough to keep or can be formed in a quicker way.
+        self._whole: ComplexArray | Beams | None
+        self._whole = staged_beams(manifold, self.points) or separable_beams(manifold, self.points)
         if self._whole is None and len(self._blocks) == 1:
             self._whole = next(self._beams())
         outsides = [self.outside] if self._whole is not None else [self.outside[b] for b in self._blocks]

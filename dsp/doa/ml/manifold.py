@@ -34,7 +34,8 @@ class Manifold:
         self.bench = bench
         #: The beams that radiate.
         self.beams = np.flatnonzero(bench.weights.any(axis=0))
-        self._weights = bench.weights[:, self.beams].conj() / np.abs(bench.weights).max()
+        #: (M0, beams): how much of each element is in each of them.
+        self.weights = bench.weights[:, self.beams].conj() / np.abs(bench.weights).max()
         self._rx = geometry.rx[list(receivers)] - geometry.centre if receivers else np.zeros((1, 3))
         self._tx = geometry.tx.reshape(-1, 3) - geometry.centre
         self._places = np.concatenate([self._tx, self._rx]).T.copy()
@@ -54,18 +55,17 @@ class Manifold:
     @cached_property
     def rank(self) -> int:
         """How many independent signatures exist: overlapping virtual elements add none."""
-        live = np.tile(self._weights.any(axis=1), self.shape[0])
-        virtual = (self._tx[live, None] + self._rx).reshape(-1, 3)
+        virtual = self.virtual[:, self.weights.any(axis=1)].reshape(-1, 3)
         distinct = len(np.unique(np.round(virtual / (100 * SAME_PLACE)).astype(np.int64), axis=0))
-        return min(distinct, self.shape[0] * int(np.linalg.matrix_rank(self._weights)) * self.shape[2])
+        return min(distinct, self.shape[0] * int(np.linalg.matrix_rank(self.weights)) * self.shape[2])
 
     @cached_property
     def aperture(self) -> RealArray:
         """The (3, 3) matrix that turns a change of direction into beamwidths, as a vector's length."""
         geometry = self.bench.geometry
         groups = [geometry.origins, self._rx]
-        if np.linalg.matrix_rank(self._weights) > 1:
-            groups.append(geometry.subarray[self._weights.any(axis=1)])
+        if np.linalg.matrix_rank(self.weights) > 1:
+            groups.append(geometry.subarray[self.weights.any(axis=1)])
         axes = self.angles if geometry.is_flat else 3
         # A uniform line of length D has variance D^2 / 12 and a beamwidth of 1 / D.
         spread = 12 * sum(np.cov(group.T, bias=True) for group in groups)
@@ -87,14 +87,15 @@ class Manifold:
         ]
         return float(np.pi * sum(lengths))
 
+    @property
+    def virtual(self) -> RealArray:
+        """Each transmit element plus each receiver, shape (S, M0, N, 3)."""
+        return np.asarray(self._tx.reshape(self.shape[0], -1, 1, 3) + self._rx)
+
     @cached_property
-    def spans(self) -> RealArray | None:
-        """Where each channel's virtual elements begin and end, (2, size), if all lie on a line at z = 0."""
-        if self.angles > 1 or np.abs(self._places[2]).max() > SAME_PLACE:
-            return None
-        subarrays = self._tx[:, 0].reshape(self.shape[0], 1, 1, -1)
-        ends = np.stack([subarrays.min(axis=-1), subarrays.max(axis=-1)]) + self._rx[:, 0]
-        return np.broadcast_to(ends, (2, *self.shape)).reshape(2, -1)
+    def is_level(self) -> bool:
+        """Whether every element lies at z = 0, so that only two of a direction's cosines matter."""
+        return bool(np.abs(self._places[2]).max() < SAME_PLACE)
 
     def beamwidths(self, points: RealArray, point: RealArray) -> RealArray:
         """How far each of the points lies from one point in angle."""
@@ -175,7 +176,7 @@ class Manifold:
             if curved:
                 np.multiply(rate, 0.5 * (lead * lead - self._squares), out=field[-1])
         split = len(self._tx)
-        transmit = field[..., :split].reshape(-1, len(self._weights)) @ self._weights
+        transmit = field[..., :split].reshape(-1, len(self.weights)) @ self.weights
         return transmit.reshape(*field.shape[:2], *self.shape[:2]), field[..., split:]
 
     def signatures(self, points: RealArray, slopes: bool = False, curved: bool = False) -> ComplexArray:

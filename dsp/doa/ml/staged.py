@@ -1,7 +1,7 @@
 """The beams of a long line, formed in two stages.
 
-Every beam times every channel would grow with the square of the array's length. But a short stretch of the
-array has wide beams, so it needs them in only a few directions. Those are then interpolated and summed.
+A short stretch of the array has wide beams, so it needs them in only a few directions. Those are then
+interpolated and summed.
 """
 
 import math
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from tbmimo.dsp.doa.ml.beams import FEWEST_PRODUCTS, LEAST_SAVING, Beams, norms_at
 from tbmimo.dsp.doa.ml.manifold import CURVATURE, Manifold, points_at
 from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 
@@ -18,10 +19,6 @@ from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 _TAPS, _OVERSAMPLING = 8, 2.5
 #: Where the transmit pattern is this far below its surroundings, that error would show.
 _NULL = 0.05
-#: Below so many products for one column, and so small a saving, one matrix is as quick.
-_FEWEST_PRODUCTS, _LEAST_SAVING = 1 << 18, 3
-#: The complex values in one block of responses.
-_BLOCK = 1 << 18
 
 
 class _Stages(NamedTuple):
@@ -35,14 +32,11 @@ class _Stages(NamedTuple):
     stride: int
 
 
-class StagedBeams:
-    """Stands for the matrix (D, P) of conjugate signatures in products from the left."""
-
+class StagedBeams(Beams):
     def __init__(self, manifold: Manifold, points: RealArray, stages: _Stages) -> None:
-        self._directions, self._channels, stride = len(points), stages.channels, stages.stride
+        self._channels, stride = stages.channels, stages.stride
         step, intervals = points[1, 0] - points[0, 0], math.ceil(len(points) / stride)
-        timing, turn = manifold.bench.timing, 2j * np.pi * manifold.bench.geometry.steering_sign
-        self._decode = timing.code.conj().T.astype(np.complex64) if timing.multiplexing == "coded" else None
+        turn = 2j * np.pi * manifold.bench.geometry.steering_sign
 
         taps = stride * (np.arange(intervals + _TAPS - 1) + 1 - _TAPS // 2)
         coarse = points_at(np.outer(step * taps - 1, [1, 0, 0]), 0.0, float(points[0, CURVATURE]))
@@ -55,17 +49,14 @@ class StagedBeams:
         #: (groups, coarse directions, size)
         self._first = np.ascontiguousarray(grouped.conj().swapaxes(0, 1), np.complex64)
 
-        norms, around = _norms(manifold, points), sliding_window_view(manifold.norms(transmit), _TAPS)
-        self._nulls = np.flatnonzero(norms < _NULL * around.max(axis=1).repeat(stride)[: len(points)])
-        self._in_nulls = manifold.signatures(points[self._nulls])[0].conj().astype(np.complex64)
+        norms, around = norms_at(manifold, points), sliding_window_view(manifold.norms(transmit), _TAPS)
+        nulls = np.flatnonzero(norms < _NULL * around.max(axis=1).repeat(stride)[: len(points)])
+        super().__init__(manifold, points, nulls)
 
         #: (stride, taps), and (intervals x stride, groups): the second stage's two factors.
         self._weights = _interpolator(taps[:_TAPS], np.arange(stride), stages.reach * step)
         self._turns = np.zeros((intervals * stride, len(stages.middles)), np.complex64)
         self._turns[: len(points)] = np.exp(-turn * np.outer(points[:, 0], stages.middles)) / norms[:, None]
-
-    def __len__(self) -> int:
-        return self._directions
 
     @cached_property
     def _second(self) -> ComplexArray:
@@ -73,20 +64,17 @@ class StagedBeams:
         turns = self._turns.reshape(-1, len(self._weights), 1, len(self._channels))
         return np.asarray(turns * self._weights[..., None]).reshape(*turns.shape[:2], -1)
 
-    def __matmul__(self, columns: ComplexArray) -> ComplexArray:
-        """Outputs (..., D, C) for columns (..., P, C)."""
-        if columns.ndim > 2:
-            return np.stack([self @ each for each in columns])
-        plain, width, groups = columns, columns.shape[1], len(self._channels)
-        if self._decode is not None:
-            plain = (self._decode @ columns.reshape(len(self._decode), -1)).reshape(columns.shape)
+    @cached_property
+    def _slot_turns(self) -> ComplexArray:
+        return self._turns if self._decode is None else self._turns @ self._decode
+
+    def _formed(self, columns: ComplexArray) -> ComplexArray:
+        width, groups = columns.shape[1], len(self._channels)
         coarse = np.empty((self._first.shape[1], groups, width), np.complex64)
         for group, (beams, channels) in enumerate(zip(self._first, self._channels, strict=True)):
-            np.matmul(beams, plain[channels], out=coarse[:, group])
+            np.matmul(beams, columns[channels], out=coarse[:, group])
         windows = sliding_window_view(coarse.reshape(-1, width), _TAPS * groups, axis=0)[::groups]
-        outputs: ComplexArray = (self._second @ windows.swapaxes(1, 2)).reshape(-1, width)[: len(self)]
-        outputs[self._nulls] = self._in_nulls @ columns
-        return outputs
+        return np.asarray(self._second @ windows.swapaxes(1, 2)).reshape(-1, width)[: len(self)]
 
     def by_slot(self, column: ComplexArray) -> ComplexArray:
         """Each slot's part (D, S) of the outputs for one column, where the groups are the slots."""
@@ -94,8 +82,8 @@ class StagedBeams:
         coarse = np.ascontiguousarray((self._first @ column[..., None])[..., 0].T).view(np.float32)
         fine = self._weights @ sliding_window_view(coarse, _TAPS, axis=0).swapaxes(1, 2)
         outputs: ComplexArray = fine.view(np.complex64).reshape(self._turns.shape)
-        outputs *= self._turns
-        outputs[self._nulls] = np.sum(self._in_nulls.reshape(-1, *column.shape) * column, axis=2)
+        outputs *= self._slot_turns
+        outputs[self._awkward] = np.sum(self._rows.reshape(-1, *column.shape) * column, axis=2)
         return outputs[: len(self)]
 
 
@@ -103,8 +91,17 @@ def staged_beams(manifold: Manifold, points: RealArray, by_slot: bool = False) -
     """The cheapest two stages for a grid's points, if they apply and pay. The groups may have to be slots."""
     whole, steps = len(points) * manifold.size, np.diff(points[:, 0])
     tilt = 1.2 * abs(points[0, CURVATURE]) * manifold.radius
-    if whole < _FEWEST_PRODUCTS or (spans := manifold.spans) is None or np.ptp(steps) > 1e-9 or tilt > 0.5:
+    if whole < FEWEST_PRODUCTS or manifold.angles > 1 or not manifold.is_level:
         return None
+    # A coded slot holds every subarray, and only for plane waves do those differ by a mere phase.
+    mixed = by_slot and manifold.bench.timing.multiplexing == "coded"
+    if np.ptp(steps) > 1e-9 or tilt > (0 if mixed else 0.5):
+        return None
+    virtual = manifold.virtual[..., 0]
+    # Where each channel's virtual elements begin and end.
+    spans = (
+        np.stack([virtual.min(axis=1), virtual.max(axis=1)]).repeat(manifold.shape[1], axis=1).reshape(2, -1)
+    )
     # Under a curved wavefront, an element's phase turns with the sine as if it lay a little elsewhere.
     slack, options = 2 * manifold.radius * tilt / (1 - tilt) + 1, []
     for channels in _groupings(manifold, spans, by_slot):
@@ -114,24 +111,17 @@ def staged_beams(manifold: Manifold, points: RealArray, by_slot: bool = False) -
             products = (len(points) // stride + _TAPS) * channels.size + len(points) * len(channels) * _TAPS
             options.append(_Stages(products, channels, (low + high) / 2, reach, stride))
     best = min(options, key=lambda stages: stages.products, default=None)
-    if best is None or best.products * _LEAST_SAVING > whole:
+    if best is None or best.products * LEAST_SAVING > whole:
         return None
     return StagedBeams(manifold, points, best)
 
 
 def _groupings(manifold: Manifold, spans: RealArray, by_slot: bool) -> list[IntArray]:
     if by_slot:
-        # A coded slot holds every subarray, so it is no short stretch.
-        coded = manifold.bench.timing.multiplexing == "coded"
-        return [] if coded else [np.arange(manifold.size).reshape(manifold.shape[0], -1)]
+        return [np.arange(manifold.size).reshape(manifold.shape[0], -1)]
     order = np.argsort(spans.sum(axis=0), kind="stable")
     sizes = sorted({math.ceil(manifold.size / 2 ** (power / 2)) for power in range(2, 18)})
     return [np.pad(order, (0, -len(order) % size), "edge").reshape(-1, size) for size in sizes]
-
-
-def _norms(manifold: Manifold, points: RealArray) -> RealArray:
-    blocks = np.array_split(points, math.ceil(len(points) * manifold.bench.geometry.tx.size / 3 / _BLOCK))
-    return np.concatenate([manifold.norms(manifold.responses(block)[0][0]) for block in blocks])
 
 
 def _interpolator(known: IntArray, wanted: IntArray, band: float) -> RealArray:

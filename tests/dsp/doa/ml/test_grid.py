@@ -7,14 +7,22 @@ from support.echoes import bench_of, gaussian, line, scene
 from support.ml import solve, thetas
 from tbmimo.dsp.doa.ml import grid as grids
 from tbmimo.dsp.doa.ml.manifold import DOPPLER, Manifold
+from tbmimo.dsp.doa.ml.separable import SeparableBeams
 from tbmimo.dsp.doa.ml.staged import StagedBeams
 
 SCATTERED = np.random.default_rng(0).uniform(0, 150, 40).tolist()
 LONG = {
     "beamspace": bench_of(line(6), line(40, 3), line(16), beams=3, sector=[-20, 20], timing="tdm"),
     "nulls": bench_of(line(8), line(50, 4), line(48, 0.25), beams=1, sector=[-5, 5], timing="tdm"),
-    "coded": bench_of(line(2), SCATTERED, line(7), timing="coded", steering_sign=-1),
+    "coded": bench_of(line(2), SCATTERED, line(24, 0.25), timing="coded", steering_sign=-1),
     "receivers": bench_of(origins=[0, 1.5], rx=[[x / 2, 3] for x in range(301)]),
+}
+PATCH, ROWS = [[0, 0], [0.5, 0], [0, 0.5], [0.5, 0.5]], [[x / 2, y / 2] for x in range(3) for y in range(4)]
+PANEL = [[x, 1.3 * y] for x in range(5) for y in range(4)]
+WIDE = {
+    "identity": bench_of(PATCH, PANEL, ROWS, timing="tdm"),
+    "beamspace": bench_of(PATCH, PANEL, ROWS, beams=3, sector={"theta": [-60, 0], "phi": [0, 20]}),
+    "coded": bench_of(PATCH, PANEL[3:], ROWS[1:], timing="coded", steering_sign=-1, disabled=[1]),
 }
 SHORT = {
     "small": bench_of(line(4), line(4, 2), line(6), beams=3, sector=[-30, 30], timing="tdm"),
@@ -48,13 +56,21 @@ def assert_plain(bench, curvature):
 def test_a_long_line_is_formed_in_stages(name, curvature):
     grid = assert_plain(LONG[name], curvature)
     assert isinstance(grid._whole, StagedBeams)
-    assert (grid._by_slot is not None) == (name in ("beamspace", "nulls"))
-    assert len(grid._whole._nulls) or name != "nulls"
+    assert (grid._by_slot is not None) == (
+        name in ("beamspace", "nulls") or (name == "coded" and not curvature)
+    )
+    assert len(grid._whole._awkward) or name != "nulls"
 
 
 @pytest.mark.parametrize("curvature", [3e-4, 1e-3, 6e-3])
 def test_a_long_line_in_its_near_field(curvature):
     assert_plain(LONG["beamspace"], curvature)
+
+
+@pytest.mark.parametrize("name", WIDE)
+@pytest.mark.parametrize("curvature", [0, 1e-3])
+def test_a_wide_panel_is_formed_by_rows_and_columns_for_plane_waves(name, curvature):
+    assert isinstance(assert_plain(WIDE[name], curvature)._whole, SeparableBeams) == (curvature == 0)
 
 
 @pytest.mark.parametrize("name", SHORT)
