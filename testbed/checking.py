@@ -69,7 +69,7 @@ def _array_figures(bench: Bench) -> Iterator[tuple[str, str]]:
     kind = "linear" if geometry.is_linear else "planar" if geometry.is_flat else "3-D"
     yield "Array", f"{kind}, {len(geometry.elements)} transmit elements, {len(geometry.rx)} receivers"
     yield "Tensor", "S x K x N x Q = " + " x ".join(map(str, (*bench.shape, pulses)))
-    span = sum(np.ptp(group, axis=0) for group in (geometry.elements, geometry.rx))[:2].max()
+    span = (np.ptp(geometry.elements, axis=0) + np.ptp(geometry.rx, axis=0))[:2].max()
     yield "Beamwidth", f"{np.degrees(1 / (span + 0.5)):.2g} deg, of the virtual array at broadside"
     yield "Unambiguous sector", str(unambiguous_sector(bench))
     yield "Most targets", f"{most_targets(bench, pulses)} in each gate by vandermonde"

@@ -20,7 +20,7 @@ def place_m(target: Target, centre_m: RealArray, range_m: float) -> RealArray:
     else:
         phi = np.radians(target.phi_deg)
         ray = [np.sin(phi) * np.cos(theta), np.sin(phi) * np.sin(theta), np.cos(phi)]
-    return centre_m + range_m * np.array(ray, float)
+    return np.asarray(centre_m + range_m * np.array(ray, float))
 
 
 def delayed(gains: ComplexArray, delay_samples: RealArray, period: int) -> ComplexArray:

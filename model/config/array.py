@@ -37,7 +37,7 @@ class Grid(Section):
     def points(self) -> RealArray:
         counts = np.atleast_1d(self.count)
         steps = np.indices(tuple(counts[::-1])).reshape(len(counts), -1)[::-1].T * np.asarray(self.spacing)
-        return np.pad(steps, [(0, 0), (0, 3 - len(counts))]) + _xyz(self.start)
+        return np.asarray(np.pad(steps, [(0, 0), (0, 3 - len(counts))]) + _xyz(self.start))
 
 
 Positions: TypeAlias = Grid | tuple[Point, ...]

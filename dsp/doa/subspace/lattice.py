@@ -116,7 +116,7 @@ class Lattice:
 
     def _windows(self) -> Iterator[IntArray]:
         """Ever smaller sliding windows that cover all positions, each as indices (place in it, window)."""
-        table = np.arange(len(self.positions))[:, None]
+        table: IntArray = np.arange(len(self.positions))[:, None]
         stalls = 0
         for axis in cycle(self.axes):
             moved = self._walk(axis, table, 1)

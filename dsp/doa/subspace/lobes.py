@@ -98,8 +98,9 @@ class Locator:
             margin = self.scan.step * min(1.0, 25 * math.sqrt(max(noises)))
             inside = self.bench.sector.contains(directions, math.degrees(margin) + 1e-3).tolist()
         lobes: list[list[_Lobe]] = [[] for _ in noises]
-        for owner, *facts in zip(owners.tolist(), misfits, inside, central, directions.tolist(), strict=True):
-            lobes[owner].append(_Lobe(*facts))
+        every = map(_Lobe, misfits, inside, central, directions.tolist())
+        for owner, lobe in zip(owners.tolist(), every, strict=True):
+            lobes[owner].append(lobe)
         allowed = most_noise(sum(columns[part].shape[1] - 1 for part in self.parts))
         chosen, bearings = [], []
         for own, variance in zip(lobes, noises, strict=True):
