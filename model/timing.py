@@ -33,3 +33,12 @@ class Timing:
             return np.eye(self.subarrays, dtype=complex)
         index = np.arange(self.subarrays)
         return np.asarray(np.exp(2j * np.pi * np.outer(index, index) / self.subarrays) / np.sqrt(len(index)))
+
+    def by_slot(self, by_subarray: ComplexArray, axis: int = 0) -> ComplexArray:
+        """`code` applied along one axis."""
+        coded = self.multiplexing == "coded"
+        return np.fft.ifft(by_subarray, axis=axis, norm="ortho") if coded else by_subarray
+
+    def by_subarray(self, by_slot: ComplexArray, axis: int = 0) -> ComplexArray:
+        """The inverse of `by_slot`."""
+        return np.fft.fft(by_slot, axis=axis, norm="ortho") if self.multiplexing == "coded" else by_slot

@@ -24,8 +24,7 @@ class Beams(ABC):
     """
 
     def __init__(self, manifold: Manifold, points: RealArray, awkward: IntArray) -> None:
-        timing, self._directions, self._awkward = manifold.bench.timing, len(points), awkward
-        self._decode = timing.code.conj().T.astype(np.complex64) if timing.multiplexing == "coded" else None
+        self._timing, self._directions, self._awkward = manifold.bench.timing, len(points), awkward
         self._rows = manifold.signatures(points[awkward])[0].conj().astype(np.complex64)
 
     def __len__(self) -> int:
@@ -37,10 +36,8 @@ class Beams(ABC):
             return (
                 (self @ columns[0])[None] if len(columns) == 1 else np.stack([self @ one for one in columns])
             )
-        by_subarray = columns
-        if self._decode is not None:
-            by_subarray = (self._decode @ columns.reshape(len(self._decode), -1)).reshape(columns.shape)
-        outputs = self._formed(by_subarray)
+        by_subarray = self._timing.by_subarray(columns.reshape(self._timing.subarrays, -1, columns.shape[1]))
+        outputs = self._formed(by_subarray.reshape(columns.shape))
         outputs[self._awkward] = self._rows @ columns
         return outputs
 

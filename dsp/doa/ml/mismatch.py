@@ -139,9 +139,7 @@ def _is_scrambled(fit: Fit, index: int, mates: BoolArray) -> bool:
     if power(fit.signatures[mates].conj() @ echo).max() > 0.8 * energy:
         return False
     slots, _, receivers = problem.manifold.shape
-    channels = power(problem.bench.timing.code.conj().T @ echo.reshape(slots, -1)).reshape(
-        slots, -1, receivers
-    )
+    channels = power(problem.bench.timing.by_subarray(echo.reshape(slots, -1))).reshape(slots, -1, receivers)
     for levels in (channels.sum(axis=(0, 1)), channels.sum(axis=(1, 2))):
         if np.mean((levels / levels.mean() - 1) ** 2) > _EVEN**2:
             return False

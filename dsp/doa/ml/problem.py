@@ -126,7 +126,7 @@ class Problem:
         if len(self.model.receivers) < tensor.shape[2]:
             tensor = tensor[:, :, self.model.receivers]
         if self.bench.timing.multiplexing == "coded":
-            tensor = np.tensordot(self.bench.timing.code, tensor, 1)
+            tensor = self.bench.timing.by_slot(tensor.astype(np.complex128))
         if self.model.free_receive:
             tensor = np.moveaxis(tensor, 2, 0)
         return np.array(tensor, np.complex128, order="C").reshape(-1, self.manifold.size, tensor.shape[-1])

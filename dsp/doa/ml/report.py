@@ -123,7 +123,7 @@ def factors_of(fit: Fitted, chosen: list[int]) -> Factors:
         rest = problem.histories(fit.amplitudes[chosen])
     else:
         rest = fit.amplitudes[chosen, :, None] * fit.tones[chosen, None]
-    subarray, live_beams = _rank_one(timing.code.conj().T @ transmit)
+    subarray, live_beams = _rank_one(timing.by_subarray(transmit, axis=1))
     receive, slow_time = _rank_one(rest) if problem.model.free_receive else (receive, rest[:, 0])
     beams, receivers = (np.zeros((size, len(chosen)), complex) for size in problem.bench.shape[1:])
     beams[problem.manifold.beams], receivers[list(problem.model.receivers)] = live_beams.T, receive.T

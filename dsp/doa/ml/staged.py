@@ -34,7 +34,7 @@ class _Stages(NamedTuple):
 
 class StagedBeams(Beams):
     def __init__(self, manifold: Manifold, points: RealArray, stages: _Stages) -> None:
-        self._channels, stride = stages.channels, stages.stride
+        self._channels, stride, self._plane = stages.channels, stages.stride, not points[0, CURVATURE]
         step, intervals = points[1, 0] - points[0, 0], math.ceil(len(points) / stride)
         turn = 2j * np.pi * manifold.bench.geometry.steering_sign
 
@@ -66,7 +66,7 @@ class StagedBeams(Beams):
 
     @cached_property
     def _slot_turns(self) -> ComplexArray:
-        return self._turns if self._decode is None else self._turns @ self._decode
+        return self._timing.by_subarray(self._turns, axis=1)
 
     def _formed(self, columns: ComplexArray) -> ComplexArray:
         width, groups = columns.shape[1], len(self._channels)
@@ -79,8 +79,11 @@ class StagedBeams(Beams):
     def by_slot(self, column: ComplexArray) -> ComplexArray:
         """Each slot's part (D, S) of the outputs for one column, where the groups are the slots."""
         column = column.reshape(self._channels.shape)
-        coarse = np.ascontiguousarray((self._first @ column[..., None])[..., 0].T).view(np.float32)
-        fine = self._weights @ sliding_window_view(coarse, _TAPS, axis=0).swapaxes(1, 2)
+        # To plane waves every slot looks the same about its own middle.
+        coarse = (
+            self._first[0] @ column.T if self._plane else (self._first @ column[..., None])[..., 0].T.copy()
+        )
+        fine = self._weights @ sliding_window_view(coarse.view(np.float32), _TAPS, axis=0).swapaxes(1, 2)
         outputs: ComplexArray = fine.view(np.complex64).reshape(self._turns.shape)
         outputs *= self._slot_turns
         outputs[self._awkward] = np.sum(self._rows.reshape(-1, *column.shape) * column, axis=2)

@@ -66,9 +66,8 @@ def as_simultaneous(tensor: ComplexArray, bench: Bench, tones: int) -> ComplexAr
     What remains is turned back bin by bin.
     """
     subarrays, beams, _, pulses = tensor.shape
-    code, offsets = bench.timing.code, bench.timing.offsets[:, None, None]
-    coded = bench.timing.multiplexing == "coded"
-    slots = code.dot(tensor.reshape(subarrays, -1)) if coded else tensor.astype(complex, order="C")
+    offsets = bench.timing.offsets[:, None, None]
+    slots = bench.timing.by_slot(tensor.astype(complex, order="C"))
     # With too few pulses to hold every Doppler, the receivers lend their dimension.
     matrix = slots.reshape(-1, pulses) if tones < pulses else slots.reshape(subarrays * beams, -1)
     width = matrix.shape[1]
@@ -81,14 +80,14 @@ def as_simultaneous(tensor: ComplexArray, bench: Bench, tones: int) -> ComplexAr
     turns, mixing = eig(np.linalg.lstsq(earlier, later)[0])
     shares = matrix @ basis.conj()
     matrix -= shares @ basis.T
-    aligned = matrix.reshape(subarrays, -1, pulses)
-    np.fft.fft(aligned, out=aligned)
-    aligned *= _bin_turns(bench.timing, pulses)
-    aligned = np.fft.ifft(aligned, out=aligned).reshape(subarrays, -1)
+    rest = np.asarray(matrix, np.complex128).reshape(subarrays, -1, pulses)
+    np.fft.fft(rest, out=rest)
+    rest *= _bin_turns(bench.timing, pulses)
+    aligned = np.fft.ifft(rest, out=rest).reshape(subarrays, -1)
     own = (shares @ inverse(mixing).T).reshape(subarrays, -1, len(turns))
     strong = (own * np.exp(-1j * offsets * np.angle(turns))).reshape(-1, len(turns)) @ (basis @ mixing).T
     aligned += strong.reshape(subarrays, -1)
-    return np.asarray(adjoint(code) @ aligned if coded else aligned).reshape(tensor.shape)
+    return bench.timing.by_subarray(aligned).reshape(tensor.shape)
 
 
 @lru_cache(maxsize=8)
