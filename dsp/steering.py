@@ -9,9 +9,17 @@ from tbmimo.model.bench import Bench
 MOST_BY_MATRIX = 32
 
 
+def phasors(radians: RealArray) -> ComplexArray:
+    """exp(j radians). Form the phases from real numbers: straight after a complex matrix product, whose
+    BLAS kernel leaves the vector registers dirty, the exponential takes 15 times as long on Intel processors.
+    """
+    turned: ComplexArray = np.exp(1j * radians)
+    return turned
+
+
 def steer(positions: RealArray, directions: RealArray, sign: int = 1) -> ComplexArray:
     """exp(+j 2 pi p.d) for positions (P, 3) in wavelengths and unit directions (L, 3), shape (P, L)."""
-    return np.asarray(np.exp(2j * np.pi * sign * (positions @ directions.T)))
+    return phasors(2 * np.pi * sign * (positions @ directions.T))
 
 
 def spatial_factors(bench: Bench, directions: RealArray) -> tuple[ComplexArray, ComplexArray, ComplexArray]:

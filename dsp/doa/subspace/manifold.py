@@ -6,6 +6,7 @@ from typing import Literal, TypeAlias, cast
 import numpy as np
 
 from tbmimo.dsp.doa.subspace.matrices import unit_rows
+from tbmimo.dsp.steering import phasors
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 
@@ -31,16 +32,16 @@ def positions(bench: Bench, part: str) -> RealArray:
 
 def factor(bench: Bench, part: str, directions: RealArray) -> ComplexArray:
     """Rows of one factor for directions (D, 3), not normalised."""
-    exponents, weights = _steering(bench, part)
-    rows: ComplexArray = np.exp(directions.dot(exponents))
+    radians, weights = _steering(bench, part)
+    rows = phasors(directions.dot(radians))
     return rows if weights is None else rows.dot(weights)
 
 
 @lru_cache(maxsize=48)
-def _steering(bench: Bench, part: str) -> tuple[ComplexArray, ComplexArray | None]:
-    """The exponent (3, P) of each place for a unit of direction, and the weights that make beams of them."""
-    exponents = 2j * np.pi * bench.geometry.steering_sign * positions(bench, part).T
-    return exponents, bench.weights.conj() if part == "X" else None
+def _steering(bench: Bench, part: str) -> tuple[RealArray, ComplexArray | None]:
+    """The phase (3, P) of each place for a unit of direction, and the weights that make beams of them."""
+    radians = 2 * np.pi * bench.geometry.steering_sign * positions(bench, part).T
+    return radians, bench.weights.conj() if part == "X" else None
 
 
 def signatures(bench: Bench, parts: Parts, directions: RealArray) -> ComplexArray:

@@ -7,6 +7,7 @@ import numpy as np
 from tbmimo.dsp.doa.subspace.lobes import Locator, most_noise
 from tbmimo.dsp.doa.subspace.manifold import settle, tangents
 from tbmimo.dsp.doa.subspace.matrices import adjoint
+from tbmimo.dsp.steering import phasors
 from tbmimo.model.arrays import ComplexArray, RealArray
 
 #: Inner vectors that share less of their power than this hardly disturb each other's directions.
@@ -27,7 +28,7 @@ def polish(
     count, origins, inner = columns.shape
     radians, ways = locator.ramp.radians, tangents(locator.bench, directions)
     phases = ways.dot(radians)
-    own = np.exp(1j * directions.dot(radians)) * origins**-0.5
+    own = phasors(directions.dot(radians)) * origins**-0.5
     vectors = np.vecdot(own[:, None], columns.swapaxes(1, 2))
     shared = np.abs(np.vecdot(vectors[:, None], vectors))
     fits = shared.diagonal()

@@ -5,6 +5,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from tbmimo.dsp.steering import phasors
 from tbmimo.model.arrays import ComplexArray, RealArray
 
 #: Steps stop once they move the outermost phase by about this many radians; the next would be far smaller.
@@ -25,17 +26,17 @@ class Ramp:
         return np.ascontiguousarray(2 * np.pi * (self.places - self.places.mean(axis=0)).T)
 
     @cached_property
-    def _terms(self) -> tuple[ComplexArray, ComplexArray, float]:
+    def _terms(self) -> tuple[RealArray, ComplexArray, float]:
         regression = np.linalg.pinv(self.radians, rtol=1e-6) * len(self.places)
         weights = np.column_stack([np.ones(len(self.places), complex), regression])
-        return -1j * self.radians, weights, SETTLED / float(np.abs(self.radians).max())
+        return -self.radians, weights, SETTLED / float(np.abs(self.radians).max())
 
     def sharpen(self, samples: ComplexArray, slopes: RealArray) -> RealArray:
         """The periodogram's peak next to each slope (L, axes), for rows of samples, by Gauss-Newton steps."""
-        exponent, weights, settled = self._terms
+        levelling, weights, settled = self._terms
         for _ in range(12):
             # The levelled samples' plain sum, and their regression on each axis.
-            sums = (samples * np.exp(slopes.dot(exponent))).dot(weights)
+            sums = (samples * phasors(slopes.dot(levelling))).dot(weights)
             step = (sums[:, 1:] / (sums[:, :1] + 1e-150)).imag
             slopes = slopes + step
             if np.vdot(step, step) < settled**2:
