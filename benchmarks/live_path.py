@@ -68,6 +68,7 @@ def pyadi_rx(board: str, config: dict[str, Any], block: bytes, streams: int) -> 
         target=_serve, args=(config, block, theirs), daemon=True
     )
     server.start()
+    theirs.close()  # Or a server that fails to start would be waited for without end.
     device = getattr(load_adi(), DEVICES[board][0])(ours.recv())
     device.rx_enabled_channels, device.rx_buffer_size = list(range(streams)), len(block) // (4 * streams)
     try:
