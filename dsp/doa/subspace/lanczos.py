@@ -32,11 +32,15 @@ def top_spectrum(
     rows, total = len(wide), float(np.vdot(wide, wide).real)
     if not 1e-100 < total < 1e100:
         return None
+    if not count and 1e-15 < total < 1e15:
+        # Values alone can do with single precision, which halves what each step reads.
+        wide = wide.astype(np.complex64)
     basis = np.zeros((_MOST_STEPS + 1, rows), complex)
     basis[0] = np.exp(2j * np.pi * np.random.default_rng(0).random(rows)) / math.sqrt(rows)
     reduced = np.zeros((_MOST_STEPS + 1, _MOST_STEPS + 1))
     for steps in range(1, _MOST_STEPS + 1):
-        known, vector = basis[:steps], wide @ (basis[steps - 1].conj() @ wide).conj()
+        known = basis[:steps]
+        vector = np.asarray(wide @ (known[-1].conj().astype(wide.dtype) @ wide).conj(), complex)
         reduced[steps - 1, steps - 1] = np.vdot(known[-1], vector).real
         for _ in range(2):
             vector -= np.vecdot(known, vector) @ known

@@ -52,6 +52,15 @@ def test_the_count_is_that_of_the_whole_spectrum_also_at_the_threshold():
     assert ours.tolist() == plain.tolist()
 
 
+# At 1e5 the noise lifts the last component into the dynamic range.
+@pytest.mark.parametrize(("top", "count"), [(1e2, 2), (1e5, 4), (1e8, 3), (1e12, 3)])
+@pytest.mark.parametrize("scale", [1e-25, 1e-12, 1e-6, 1, 1e20])
+def test_the_count_holds_at_any_scale_and_down_to_the_dynamic_range(top, count, scale):
+    matrix = spiked(np.random.default_rng(0), EDGE * top * np.array([1, 0.1, 2e-5, 5e-6]))
+    plain = significant(np.linalg.svd(matrix, compute_uv=False) ** 2, matrix.shape, 1e-3)
+    assert rank_in_noise(scale * matrix, 1e-3) == plain == count
+
+
 @pytest.mark.parametrize("echoes", [40, 70, 120])
 def test_a_crowd_of_echoes_is_not_taken_for_noise(echoes):
     rng = np.random.default_rng(0)
