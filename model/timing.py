@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -34,10 +34,12 @@ class Timing:
         index = np.arange(self.subarrays)
         return np.asarray(np.exp(2j * np.pi * np.outer(index, index) / self.subarrays) / np.sqrt(len(index)))
 
-    def by_slot(self, by_subarray: ComplexArray, axis: int = 0) -> ComplexArray:
+    def by_slot(self, by_subarray: ComplexArray, axis: int = 0, overwrite: bool = False) -> ComplexArray:
         """`code` applied along one axis."""
-        coded = self.multiplexing == "coded"
-        return np.fft.ifft(by_subarray, axis=axis, norm="ortho") if coded else by_subarray
+        if self.multiplexing != "coded":
+            return by_subarray
+        out: Any = by_subarray if overwrite else None
+        return np.fft.ifft(by_subarray, axis=axis, norm="ortho", out=out)
 
     def by_subarray(self, by_slot: ComplexArray, axis: int = 0) -> ComplexArray:
         """The inverse of `by_slot`."""

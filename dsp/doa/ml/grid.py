@@ -119,7 +119,7 @@ class Grid:
         best = np.zeros((2, spectra.shape[2]), np.float32)
         blocks = self._beams() if self._whole is None else [self._whole]
         for beams, sides in zip(blocks, self._sides, strict=True):
-            width = max(_OUTPUTS // ((len(beams) + self.manifold.size) * len(spectra)), 32)
+            width = max(_OUTPUTS // ((len(beams) + self.manifold.size) * len(spectra)), 64)
             for start in range(0, spectra.shape[2], width):
                 part = slice(start, start + width)
                 outputs = beams @ spectra[..., part]

@@ -147,7 +147,7 @@ class Manifold:
         Row 0 is the signature. `slopes` adds its derivative by each angle, and `curved` that by curvature.
         """
         transmit, receive = self.responses(points, slopes, curved)
-        transmit = self.bench.timing.by_slot(transmit, axis=2)
+        transmit = self.bench.timing.by_slot(transmit, axis=2, overwrite=True)
         slots = np.exp(points[:, DOPPLER, None] * self._offset_rates) / self.norms(transmit[0])[:, None]
         return transmit * slots[..., None], receive
 

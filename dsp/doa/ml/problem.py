@@ -125,11 +125,11 @@ class Problem:
             tensor = tensor[:, self.manifold.beams]
         if len(self.model.receivers) < tensor.shape[2]:
             tensor = tensor[:, :, self.model.receivers]
-        if self.bench.timing.multiplexing == "coded":
-            tensor = self.bench.timing.by_slot(tensor.astype(np.complex128))
         if self.model.free_receive:
             tensor = np.moveaxis(tensor, 2, 0)
-        return np.array(tensor, np.complex128, order="C").reshape(-1, self.manifold.size, tensor.shape[-1])
+        copy = np.array(tensor, np.complex128, order="C")
+        data = self.bench.timing.by_slot(copy, axis=int(self.model.free_receive), overwrite=True)
+        return data.reshape(-1, self.manifold.size, tensor.shape[-1])
 
     def _freed(self, data: ComplexArray) -> ComplexArray:
         """Move the pulses to the first axis, and shrink it to the span of the data and the nuisance."""

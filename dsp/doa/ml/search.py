@@ -9,6 +9,7 @@ from tbmimo.dsp.doa.ml.fit import RIDGE, Fit, power
 from tbmimo.dsp.doa.ml.grid import GRID_LOSS, Grid, grid_of
 from tbmimo.dsp.doa.ml.manifold import CURVATURE, DOPPLER
 from tbmimo.dsp.doa.ml.problem import Problem
+from tbmimo.dsp.doa.ml.products import products
 from tbmimo.dsp.doa.ml.refine import mean_doppler
 from tbmimo.dsp.doa.ml.spectrum import Spectrum
 from tbmimo.dsp.doa.ml.threshold import threshold
@@ -147,10 +148,11 @@ def climb(cell: Cell, points: RealArray, level: float) -> tuple[RealArray, RealA
     """Move each point to the top of its own peak, to well within `level`, and give its gain there."""
     manifold = cell.problem.manifold
     best_points, best_gains = points.copy(), np.zeros(len(points))
+    rows = np.concatenate([cell.snapshots, cell.shadow])
     for _ in range(6):
-        vectors = manifold.signatures(points, slopes=True).swapaxes(0, 1).conj()
-        hidden, matched = vectors @ cell.shadow.T, vectors @ cell.snapshots.T
-        gram = vectors @ vectors.conj().swapaxes(1, 2) - hidden @ hidden.conj().swapaxes(1, 2)
+        gram, seen = products(manifold, points, rows)
+        matched, hidden = seen[..., : len(cell.snapshots)], seen[..., len(cell.snapshots) :]
+        gram -= hidden @ hidden.conj().swapaxes(1, 2)
         share = np.maximum(gram[:, :1, :1].real, _LEAST_SHARE)
         amplitudes, mixed = matched[:, :1] / share, gram[:, 1:, :1]
         energy = power(amplitudes).sum(axis=2, keepdims=True)

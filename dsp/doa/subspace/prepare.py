@@ -67,7 +67,7 @@ def as_simultaneous(tensor: ComplexArray, bench: Bench, tones: int) -> ComplexAr
     """
     subarrays, beams, _, pulses = tensor.shape
     offsets = bench.timing.offsets[:, None, None]
-    slots = bench.timing.by_slot(tensor.astype(complex, order="C"))
+    slots = bench.timing.by_slot(tensor.astype(complex, order="C"), overwrite=True)
     # With too few pulses to hold every Doppler, the receivers lend their dimension.
     matrix = slots.reshape(-1, pulses) if tones < pulses else slots.reshape(subarrays * beams, -1)
     width = matrix.shape[1]
