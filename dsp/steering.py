@@ -32,8 +32,8 @@ def spatial_factors(bench: Bench, directions: RealArray) -> tuple[ComplexArray, 
 def with_doppler(bench: Bench, subarray: ComplexArray, dopplers: RealArray) -> ComplexArray:
     """G (S, L) as the tensor holds it for moving targets, whose phase runs on from slot to slot."""
     timing = bench.timing
-    slots = np.exp(2j * np.pi * np.outer(timing.offsets, dopplers)) * (timing.code @ subarray)
-    return np.asarray(timing.code.conj().T @ slots)
+    turns = phasors(2 * np.pi * np.outer(timing.offsets, dopplers))
+    return timing.by_subarray(turns * timing.by_slot(subarray))
 
 
 def slow_time(dopplers: RealArray, pulses: int) -> ComplexArray:

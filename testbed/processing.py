@@ -64,6 +64,7 @@ class Processor:
         lags = gate_lags(config)
         self._filter = MatchedFilter(self._plan.waveforms, lags)
         self._range_m = np.full(1, np.nan) if config.waveform.kind == "tones" else lags * gate_m(config)
+        # For a board's few slots, this product takes a third of the time of `Timing.by_subarray`.
         self._decode = bench.timing.code.conj().T if bench.timing.multiplexing == "coded" else None
         self._spectra: ComplexArray = np.ones((bench.shape[2], self._plan.body), complex)
         self._decouple: ComplexArray | None = None

@@ -84,7 +84,7 @@ def _signatures(
             + join(subarray, beam, receive * (rx @ rate), tone)
         )
     if pulses > 1:
-        late = timing.code.conj().T @ (2j * np.pi * timing.offsets[:, None] * (timing.code @ subarray))
+        late = timing.by_subarray(2j * np.pi * timing.offsets[:, None] * timing.by_slot(subarray))
         slopes.append(join(late, beam, receive, tone) + join(subarray, beam, receive, tone_slope))
     return join(subarray, beam, receive, tone), np.hstack(slopes)
 
