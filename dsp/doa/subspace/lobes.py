@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,7 +99,7 @@ class Locator:
             margin = self.scan.step * min(1.0, 25 * math.sqrt(max(noises)))
             inside = self.bench.sector.contains(directions, math.degrees(margin) + 1e-3).tolist()
         lobes: list[list[_Lobe]] = [[] for _ in noises]
-        every = map(_Lobe, misfits, inside, central, directions.tolist())
+        every = starmap(_Lobe, zip(misfits, inside, central, directions.tolist(), strict=True))
         for owner, lobe in zip(owners.tolist(), every, strict=True):
             lobes[owner].append(lobe)
         allowed = most_noise(sum(columns[part].shape[1] - 1 for part in self.parts))
