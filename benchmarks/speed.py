@@ -14,8 +14,8 @@ import tbmimo
 import tbmimo.studies
 from benchmarks.live_path import live_path_pair
 from benchmarks.measure import Table, side_by_side
-from tbmimo.dsp.matched_filter import MatchedFilter
-from tbmimo.dsp.waveforms import zadoff_chu
+from tbmimo.dsp.chain.matched_filter import MatchedFilter
+from tbmimo.dsp.chain.waveforms import zadoff_chu
 from tbmimo.studies.trials import draw_trial
 
 #: The work, its peer, our time and the peer's in seconds, and the least ratio of the peer's to ours.

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from tbmimo.dsp.drive import marker_row
+from tbmimo.dsp.chain.drive import marker_row
 from tbmimo.model.calibration import Calibration, Conditions
 from tbmimo.model.errors import InputError
 from tbmimo.model.header import Header

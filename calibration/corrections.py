@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from tbmimo.dsp.beamspace.energy import fine_grid
-from tbmimo.dsp.matched_filter import advance
+from tbmimo.dsp.chain.matched_filter import advance
 from tbmimo.dsp.steering import steer
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench, geometry_of

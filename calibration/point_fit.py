@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tbmimo.dsp.waveforms import range_response
+from tbmimo.dsp.chain.waveforms import range_response
 from tbmimo.model.arrays import ComplexArray, RealArray
 
 #: Lags on each side of the echo that are fitted. Few, so that echoes at other ranges stay out.

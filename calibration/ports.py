@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tbmimo.calibration.probe import Response
-from tbmimo.dsp.timebase import CLIPPING_DBFS
+from tbmimo.dsp.chain.timebase import CLIPPING_DBFS
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.errors import HardwareError
 from tbmimo.model.wiring import Wiring, paired

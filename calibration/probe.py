@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tbmimo.dsp.drive import drive_scale, element_weights, finish_drive, marker_row, pulse_train
-from tbmimo.dsp.matched_filter import MatchedFilter
-from tbmimo.dsp.schedule import shortest_slot, whole_period
-from tbmimo.dsp.timebase import Pulses, cut_pulses, levels_dbfs
-from tbmimo.dsp.waveforms import zadoff_chu
+from tbmimo.dsp.chain.drive import drive_scale, element_weights, finish_drive, marker_row, pulse_train
+from tbmimo.dsp.chain.matched_filter import MatchedFilter
+from tbmimo.dsp.chain.schedule import shortest_slot, whole_period
+from tbmimo.dsp.chain.timebase import Pulses, cut_pulses, levels_dbfs
+from tbmimo.dsp.chain.waveforms import zadoff_chu
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.flags import Flag
 from tbmimo.model.header import Header

@@ -12,8 +12,8 @@ from tbmimo.calibration.manifold import COUPLING_LOOKS, POSITION_LOOKS, solve_si
 from tbmimo.calibration.outcome import in_db
 from tbmimo.calibration.point_fit import PointFit, background_modes, echo_lag, fit_point
 from tbmimo.calibration.run import Run
+from tbmimo.dsp.chain.schedule import gate_m
 from tbmimo.dsp.leftovers import PULLING_GATES
-from tbmimo.dsp.schedule import gate_m
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.calibration import Background, Calibration, Looks, Side
 from tbmimo.model.errors import InputError

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tbmimo.dsp.schedule import gate_m
+from tbmimo.dsp.chain.schedule import gate_m
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.config.schema import BenchConfig
 from tbmimo.model.wiring import has_reference

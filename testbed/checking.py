@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from tbmimo.dsp.chain.schedule import gate_lags, gate_m
 from tbmimo.dsp.doa.limits import most_targets, unambiguous_sector
-from tbmimo.dsp.schedule import gate_lags, gate_m
 from tbmimo.hw.boards import violations
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError

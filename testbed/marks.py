@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from tbmimo.dsp.maps import Axis, receiver_levels_db
-from tbmimo.dsp.timebase import CLIPPING_DBFS
+from tbmimo.dsp.chain.maps import Axis, receiver_levels_db
+from tbmimo.dsp.chain.timebase import CLIPPING_DBFS
 from tbmimo.model.arrays import BoolArray, RealArray
 from tbmimo.model.frame import Frame
 from tbmimo.model.result import Result, Target

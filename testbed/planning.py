@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from tbmimo.dsp.schedule import gate_m, max_range_m, plan_pulses, scene_reach_m
+from tbmimo.dsp.chain.schedule import gate_m, max_range_m, plan_pulses, scene_reach_m
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError
 from tbmimo.model.header import Header

@@ -6,11 +6,11 @@ import numpy as np
 
 from tbmimo.calibration import corrections
 from tbmimo.calibration.conditions import require_match, staleness
+from tbmimo.dsp.chain.drive import element_weights, finish_drive, marker_row, pulse_train
+from tbmimo.dsp.chain.matched_filter import MatchedFilter, advance
+from tbmimo.dsp.chain.schedule import gate_lags, gate_m
+from tbmimo.dsp.chain.timebase import CLIPPING_DBFS, cut_pulses, levels_dbfs
 from tbmimo.dsp.detection import occupied_gates
-from tbmimo.dsp.drive import element_weights, finish_drive, marker_row, pulse_train
-from tbmimo.dsp.matched_filter import MatchedFilter, advance
-from tbmimo.dsp.schedule import gate_lags, gate_m
-from tbmimo.dsp.timebase import CLIPPING_DBFS, cut_pulses, levels_dbfs
 from tbmimo.hw.sim.paths import with_defaults
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.calibration import Calibration

@@ -10,10 +10,10 @@ import numpy as np
 from tbmimo.calibration import ports
 from tbmimo.calibration.outcome import in_db
 from tbmimo.calibration.probe import Probe, Response, probe_any_marker
-from tbmimo.dsp.drive import element_weights, finish_drive, marker_row, pulse_train
-from tbmimo.dsp.matched_filter import MatchedFilter
-from tbmimo.dsp.schedule import gate_lags
-from tbmimo.dsp.timebase import cut_pulses, levels_dbfs
+from tbmimo.dsp.chain.drive import element_weights, finish_drive, marker_row, pulse_train
+from tbmimo.dsp.chain.matched_filter import MatchedFilter
+from tbmimo.dsp.chain.schedule import gate_lags
+from tbmimo.dsp.chain.timebase import cut_pulses, levels_dbfs
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.capture import Capture
 from tbmimo.model.errors import HardwareError

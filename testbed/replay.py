@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from tbmimo.calibration.corrections import with_receivers_at
-from tbmimo.dsp.schedule import gate_lags
+from tbmimo.dsp.chain.schedule import gate_lags
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.calibration import Calibration

@@ -6,12 +6,12 @@ from functools import lru_cache
 
 import numpy as np
 
+from tbmimo.dsp.chain.waveforms import range_response
 from tbmimo.dsp.detection import peak_offsets
 from tbmimo.dsp.doa.methods import counted_in_turn, estimator
 from tbmimo.dsp.doa.profiles import model_factors, own_peak, range_profiles
 from tbmimo.dsp.doa.sightings import NEAR, Sighting, best_of_each, real_targets
 from tbmimo.dsp.leftovers import Leftovers, leftovers
-from tbmimo.dsp.waveforms import range_response
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from tbmimo.dsp.maps import transmit_pattern, waveform_correlation
+from tbmimo.dsp.chain.maps import transmit_pattern, waveform_correlation
 from tbmimo.marks import ESTIMATE
 from tbmimo.model.arrays import RealArray
 from tbmimo.model.bench import Bench

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import FigureBase
 
 from tbmimo.calibration.outcome import Outcome
-from tbmimo.dsp.schedule import gate_m
+from tbmimo.dsp.chain.schedule import gate_m
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.calibration import Calibration

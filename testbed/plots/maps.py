@@ -8,7 +8,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from tbmimo.dsp.maps import Map
+from tbmimo.dsp.chain.maps import Map
 from tbmimo.marks import DEPTH_DB, DOUBTED, ESTIMATE, SHADES, TRUTH, Marks
 from tbmimo.model.result import Result, Target
 from tbmimo.plots.style import INK

@@ -2,7 +2,7 @@
 
 import os
 
-from tbmimo.dsp.maps import frame_maps
+from tbmimo.dsp.chain.maps import frame_maps
 from tbmimo.model.frame import Frame
 from tbmimo.model.result import Result
 from tbmimo.plots.bench import draw_beampattern

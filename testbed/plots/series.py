@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from tbmimo.dsp.maps import Axis
+from tbmimo.dsp.chain.maps import Axis
 from tbmimo.marks import DOUBTED, Levels, Marks, Moment
 from tbmimo.model.frame import Frame
 from tbmimo.plots.style import BLUE, FAINT, RED

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from tbmimo import sources
 from tbmimo.benches import load_bench
-from tbmimo.dsp.maps import Map, angle_axes, frame_maps
+from tbmimo.dsp.chain.maps import Map, angle_axes, frame_maps
 from tbmimo.marks import Moment, Solver
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError

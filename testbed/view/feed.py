@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from tbmimo.dsp.maps import Map, frame_maps
+from tbmimo.dsp.chain.maps import Map, frame_maps
 from tbmimo.marks import Levels, Moment, Solver, Tone
 from tbmimo.model.errors import InputError
 from tbmimo.model.frame import Frame

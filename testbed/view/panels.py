@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyqtgraph as pg
 
-from tbmimo.dsp.maps import Axis, Map
+from tbmimo.dsp.chain.maps import Axis, Map
 from tbmimo.marks import DEPTH_DB, DOUBTED, ESTIMATE, SHADES, TRUTH, Levels, Marks, Moment
 
 _CURVE = SHADES[-2]

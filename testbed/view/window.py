@@ -9,7 +9,7 @@ from PySide6.QtGui import QFontDatabase, QKeySequence, QPainter, QShortcut
 from PySide6.QtWidgets import QHBoxLayout, QLabel, QPlainTextEdit, QPushButton, QSlider, QVBoxLayout, QWidget
 
 from tbmimo.cli.display import result_text
-from tbmimo.dsp.maps import angle_axes
+from tbmimo.dsp.chain.maps import angle_axes
 from tbmimo.marks import SHADES
 from tbmimo.view.feed import Feed, Snapshot, Status
 from tbmimo.view.panels import HistoryPanel, LevelsPanel, MapPanel

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tbmimo.dsp.align import Alignment, align
-from tbmimo.dsp.matched_filter import advance, cut_bodies, dc_offsets
+from tbmimo.dsp.chain.align import Alignment, align
+from tbmimo.dsp.chain.matched_filter import advance, cut_bodies, dc_offsets
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.flags import Flag
 from tbmimo.model.plan import PulsePlan

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from scipy import fft
 
-from tbmimo.dsp.schedule import QUIET
+from tbmimo.dsp.chain.schedule import QUIET
 from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 from tbmimo.model.plan import PulsePlan
 

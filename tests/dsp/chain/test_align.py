@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from support.chain import sim_bench
-from tbmimo.dsp.align import align
-from tbmimo.dsp.timebase import cut_pulses
+from tbmimo.dsp.chain.align import align
+from tbmimo.dsp.chain.timebase import cut_pulses
 from tbmimo.planning import plan_header
 from tbmimo.processing import Processor
 

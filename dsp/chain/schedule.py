@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.fft import next_fast_len
 
-from tbmimo.dsp.waveforms import WAVEFORMS, marker, worst_sidelobe_db
+from tbmimo.dsp.chain.waveforms import WAVEFORMS, marker, worst_sidelobe_db
 from tbmimo.model.arrays import SPEED_OF_LIGHT_MPS, IntArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.config.schema import BenchConfig

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from tbmimo.dsp.matched_filter import dc_offsets
+from tbmimo.dsp.chain.matched_filter import dc_offsets
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.plan import PulsePlan
 

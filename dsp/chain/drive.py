@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tbmimo.dsp.schedule import GUARD
+from tbmimo.dsp.chain.schedule import GUARD
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.plan import PulsePlan

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from tbmimo.dsp.matched_filter import MatchedFilter, advance
-from tbmimo.dsp.waveforms import WAVEFORMS
+from tbmimo.dsp.chain.matched_filter import MatchedFilter, advance
+from tbmimo.dsp.chain.waveforms import WAVEFORMS
 
 
 def noise(*shape):

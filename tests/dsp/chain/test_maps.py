@@ -8,8 +8,8 @@ import pytest
 from support.pictures import LINEAR, simulated
 from support.tools import make_bench, real_data
 from tbmimo.benches import load_bench
-from tbmimo.dsp import maps
-from tbmimo.dsp.waveforms import zadoff_chu
+from tbmimo.dsp.chain import maps
+from tbmimo.dsp.chain.waveforms import zadoff_chu
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.result import Target

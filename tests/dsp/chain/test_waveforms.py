@@ -3,9 +3,9 @@ import pytest
 
 from support.chain import sim_bench
 from tbmimo import InputError
-from tbmimo.dsp import waveforms
-from tbmimo.dsp.drive import element_weights
-from tbmimo.dsp.schedule import plan_pulses
+from tbmimo.dsp.chain import waveforms
+from tbmimo.dsp.chain.drive import element_weights
+from tbmimo.dsp.chain.schedule import plan_pulses
 from tbmimo.planning import plan_header
 from tbmimo.processing import Processor
 
