@@ -22,6 +22,10 @@ class Target:
     #: The echo's energy in the whole tensor, over the noise power in one entry of it.
     snr_db: float | None = None
     flags: tuple[Flag, ...] = ()
+    #: The position in `frame.gates` of the gate nearest to it.
+    gate: int | None = None
+    range_std_m: float | None = None
+    velocity_std_mps: float | None = None
 
 
 class Factors(NamedTuple):
@@ -47,6 +51,8 @@ class Result:
     cpi: int = 0
     #: Columns in the order of `targets`; None where the method does not decompose the tensor.
     factors: Factors | None = field(default=None, compare=False, repr=False)
+    #: When the CPI was captured, in seconds since 1970, UTC. Results that differ only in this are equal.
+    time_s: float | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True, eq=False)

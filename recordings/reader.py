@@ -60,6 +60,11 @@ class Recording(Source):
         """Whether the writer closed the file. If not, it was killed or is still at work."""
         return self._store.finished
 
+    @property
+    def gate_positions(self) -> range:
+        """Where the selected gates lie among those in the file."""
+        return range(self._store.tensor_shape[0])[self._gates]
+
     def __len__(self) -> int:
         """How many selected CPIs are committed, damaged ones included."""
         return len(self._positions())
@@ -88,7 +93,7 @@ class Recording(Source):
             raise InputError("A selection cannot have a step of 0. Leave the step out.")
         if self._follow and min(cpis.stop or 0, cpis.step or 0) < 0:
             raise InputError("Following cannot run backwards or stop before an end that is not known yet.")
-        if not range(gates)[self._gates]:
+        if not self.gate_positions:
             raise InputError(f"No gate is selected. {self.path} has gates 0 to {gates - 1}.")
         if not len(self) and (self.finished or not self._follow):
             raise InputError(f"No CPI is selected. {self.path} holds {count}, counted from 0.")

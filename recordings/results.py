@@ -18,8 +18,12 @@ from tbmimo.recordings.destination import check_destination, drafted, write_fail
 from tbmimo.recordings.layout import QUANTITIES
 
 #: The columns of a table, which has a row for each target and one for each CPI without any.
-COLUMNS = ("source", "cpi", "method", "model", "flags", "target", *QUANTITIES, "target_flags")
-_NUMBERS = ("cpi", "target", *QUANTITIES)
+#: Programs may read them by position, so a new one goes last.
+COLUMNS = (
+    *("source", "cpi", "method", "model", "flags", "target", *QUANTITIES, "target_flags"),
+    *("time_s", "gate", "range_std_m", "velocity_std_mps"),
+)
+_TEXT = ("source", "method", "model", "flags", "target_flags")
 
 
 def result_json(result: Result) -> dict[str, Any]:
@@ -30,14 +34,22 @@ def result_json(result: Result) -> dict[str, Any]:
         "model": result.model,
         "flags": [str(flag) for flag in result.flags],
         "targets": [target_json(target) for target in result.targets],
+        "time_s": _number(result.time_s),
     }
 
 
 def target_json(target: Target) -> dict[str, Any]:
     """One entry of `targets`."""
-    values = {name: getattr(target, name) for name in QUANTITIES}
-    numbers = {n: float(v) if v is not None and math.isfinite(v) else None for n, v in values.items()}
-    return numbers | {"flags": [str(flag) for flag in target.flags]}
+    return {name: _number(getattr(target, name)) for name in QUANTITIES} | {
+        "flags": [str(flag) for flag in target.flags],
+        "gate": None if target.gate is None else int(target.gate),
+        "range_std_m": _number(target.range_std_m),
+        "velocity_std_mps": _number(target.velocity_std_mps),
+    }
+
+
+def _number(value: float | None) -> float | None:
+    return float(value) if value is not None and math.isfinite(value) else None
 
 
 def csv_text(text: str) -> str:
@@ -116,6 +128,6 @@ def _save_mat(path: Path, rows: list[tuple[Any, ...]]) -> None:
     from scipy.io import savemat
 
     columns = zip(COLUMNS, zip(*rows, strict=True), strict=True)
-    variables = {name: np.array(cells, float if name in _NUMBERS else object) for name, cells in columns}
+    variables = {name: np.array(cells, object if name in _TEXT else float) for name, cells in columns}
     with path.open("wb") as file:
         savemat(file, variables, oned_as="column")

@@ -58,11 +58,10 @@ def _frames(variable: Variable, letters: str, bench: Bench, what: str) -> Iterat
     # Where each axis goes: the unnamed ones have size 1, so any place will do for them.
     order = np.argsort([(UNNAMED + ORDER).index(letter) for letter in letters])
     count, batch = sizes.get("C", 1), max(_BATCH_VALUES // math.prod(shape), 1)
+    range_m = bench.config.range.imported_ranges_m(shape[0])
     for start in range(0, count, batch):
         stop = min(start + batch, count)
         part = (letters.index("C"), start, stop) if "C" in letters else (0, 0, variable.shape[0])
         cpis = variable.complex_part(*part).transpose(order).reshape(stop - start, *shape)
         for cpi, gates in enumerate(cpis, start):
-            yield Frame(
-                bench, np.ascontiguousarray(gates), np.full(shape[0], np.nan), np.ones(shape[0], bool), cpi
-            )
+            yield Frame(bench, np.ascontiguousarray(gates), range_m, np.ones(shape[0], bool), cpi)

@@ -73,11 +73,14 @@ def _finished(result: Result, frame: Frame, flags: tuple[Flag, ...]) -> Result:
     found = [result.targets[index] for index in order]
     if scale := frame.bench.doppler_per_mps:
         found = [t if t.doppler is None else replace(t, velocity_mps=t.doppler / scale) for t in found]
+    if len(frame.gates) == 1:
+        found = [replace(target, gate=0) for target in found]
     factors = result.factors
     if factors is not None and order != sorted(order):
         factors = Factors(*(factor[:, order] for factor in factors))
     every = dict.fromkeys((*flags, *result.flags, *(flag for target in found for flag in target.flags)))
-    return Result(result.method, tuple(found), result.model, tuple(every), frame.cpi, factors)
+    time_s = None if np.isnan(frame.time_s) else float(frame.time_s)
+    return Result(result.method, tuple(found), result.model, tuple(every), frame.cpi, factors, time_s)
 
 
 def estimate_all(

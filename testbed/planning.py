@@ -19,6 +19,11 @@ def plan_header(bench: Bench) -> Header:
             "array.steering_sign: -1 is for imported data; a radio's angles would come out mirrored. "
             "Remove it."
         )
+    if config.range.gate_m is not None:
+        raise InputError(
+            f"range.gate_m is for imported tensors; at this sample rate, gates lie {gate_m(config):.4g} m "
+            "apart. Remove it."
+        )
     max_m, plan = _widest_plan(bench)
     settled = config.model_copy(
         update={

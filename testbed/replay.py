@@ -29,7 +29,10 @@ class Revised(Source):
         first = next(iter(recording))
         revised = replace(recorded, bench=_revised_bench(recorded, bench))
         self.header = with_calibration(revised, calibration or recorded.calibration, first.time_s)
-        self._processor = self._gain = None
+        self._processor = self._gain = self._range_m = None
+        if (window := self.bench.config.range).gate_m is not None:
+            positions = recording.gate_positions
+            self._range_m = window.imported_ranges_m(max(positions) + 1)[positions]
         if recorded.plan is not None and (
             not np.array_equal(gate_lags(self.bench.config), gate_lags(recorded.bench.config))
             or (calibration is not None and (calibration.channel_gain is None or recorded.calibration))
@@ -65,6 +68,8 @@ class Revised(Source):
             again = self._processor.frame(frame.raw, frame.cpi)
             gap = (Flag.GAP,) * (Flag.GAP in frame.flags and Flag.GAP not in again.flags)
             return replace(again, flags=again.flags + gap, truth=frame.truth, raw=frame.raw)
+        if self._range_m is not None:
+            frame = replace(frame, range_m=self._range_m)
         return replace(frame if self._gain is None else with_gains(frame, self._gain), bench=self.bench)
 
 
@@ -89,8 +94,16 @@ def _revised_bench(recorded: Header, given: Bench | None) -> Bench:
             "Leave out --config: a recording holds its own."
         )
     if recorded.origin == "import" and recorded.plan is None:
-        return given
+        if given.config.range.gate_m is not None or bench.config.range.gate_m is None:
+            return given
+        # The gates keep the ranges that they were imported with.
+        kept = given.config.range.model_copy(
+            update=bench.config.range.model_dump(include={"min_m", "gate_m"})
+        )
+        return replace(given, config=given.config.model_copy(update={"range": kept}))
     window = given.config.range
+    if window.gate_m is not None:
+        raise InputError("range.gate_m is for imported tensors, and this recording holds none. Remove it.")
     if window.max_m is None:
         window = window.model_copy(update={"max_m": bench.config.range.max_m})
     sections = {name: getattr(given.config, name) for name in ("array", "beamspace", "calibration")}

@@ -32,8 +32,9 @@ class _Search:
         if frame.background is not None:
             self._left = leftovers(frame.gates, frame.range_m, frame.background, frame.bench.config)
             self.power = np.maximum(self.power - self._left.power * frame.gates.shape[-1], 0)
-        #: Imported gates have no ranges, and a range response that we do not know.
-        self._is_ours = not np.isnan(frame.range_m[0])
+        #: Imported gates have a range response that we do not know.
+        self._has_ranges = not np.isnan(frame.range_m[0])
+        self._is_ours = self._has_ranges and frame.bench.config.range.gate_m is None
         self.results: dict[float, Result] = {}
         self.sightings: list[Sighting] = []
 
@@ -44,14 +45,14 @@ class _Search:
     def in_window(self, place: float) -> bool:
         """The gates reach a little past the range window. What peaks out there is no target."""
         window, ranges = self.frame.bench.config.range, self.frame.range_m
-        if len(ranges) == 1 or window.max_m is None or not self._is_ours:
+        if len(ranges) == 1 or window.max_m is None or not self._has_ranges:
             return True
         step_m = float(ranges[1] - ranges[0])
         slack_m = 1.5 * abs(step_m)
         return bool(window.min_m - slack_m <= ranges[0] + place * step_m <= window.max_m + slack_m)
 
     def range_m(self, place: float) -> float | None:
-        if Flag.RANGE_RELATIVE in self.frame.flags or not self._is_ours:
+        if Flag.RANGE_RELATIVE in self.frame.flags or not self._has_ranges:
             return None
         return max(float(np.interp(place, np.arange(len(self.power)), self.frame.range_m)), 0.0)
 
@@ -184,7 +185,7 @@ def _joined(search: _Search, strongest: float, found: list[Sighting]) -> Result:
         factors = _side_by_side([sighting.factors for sighting in found])
     return replace(
         search.results[strongest],
-        targets=tuple(replace(sighting.target, range_m=search.range_m(sighting.peak)) for sighting in found),
+        targets=tuple(replace(s.target, range_m=search.range_m(s.peak), gate=round(s.peak)) for s in found),
         flags=tuple(flags + [Flag.POOR_FIT, Flag.TARGET_LIMIT] * search.is_hopeless),
         factors=factors,
     )

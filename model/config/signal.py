@@ -2,8 +2,10 @@
 
 from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
+from tbmimo.model.arrays import RealArray
 from tbmimo.model.config.fields import Count, Decibels, Metres, Number, Seconds, Section
 from tbmimo.model.timing import Multiplexing
 
@@ -30,6 +32,8 @@ class RangeConfig(Section):
     min_m: Metres = 0.0
     #: None: 150 m, or 64 samples where that is less; further if the scene needs it.
     max_m: Metres | None = None
+    #: The spacing of imported gates, the first of which lies at `min_m`. None: their ranges are not known.
+    gate_m: Annotated[Metres, Field(gt=0)] | None = None
     #: The chance that noise alone marks any gate of a CPI as occupied.
     false_alarm: Annotated[Number, Field(gt=0, lt=1)] = 1e-3
 
@@ -38,6 +42,10 @@ class RangeConfig(Section):
         if self.max_m is not None and self.max_m < self.min_m:
             raise ValueError("max_m is below min_m; swap them")
         return self
+
+    def imported_ranges_m(self, gates: int) -> RealArray:
+        """The range of each of so many imported gates; NaN without `gate_m`."""
+        return self.min_m + (self.gate_m or np.nan) * np.arange(gates)
 
 
 class CalibrationConfig(Section):

@@ -27,9 +27,12 @@ _COLUMNS = {
     "phi_deg": ".3f",
     "phi_std_deg": ".2g",
     "range_m": ".2f",
+    "range_std_m": ".2g",
     "doppler": ".4f",
     "velocity_mps": ".2f",
+    "velocity_std_mps": ".2g",
     "snr_db": ".1f",
+    "gate": ".0f",
 }
 
 
@@ -51,11 +54,19 @@ def result_text(result: Result) -> str:
     """One CPI's heading and its table of targets."""
     method = f"{result.method} ({result.model})" if result.model else result.method
     heading = f"CPI {result.cpi}: {len(result.targets)} target{'s' * (len(result.targets) != 1)}, {method}"
+    if result.time_s is not None:
+        heading += f", at {_clock(result.time_s)}"
     if result.flags:
         heading += f"  FLAGS: {' '.join(result.flags)}"
     if not result.targets:
         return heading
     return f"{heading}\n" + table(["", *row] for row in target_rows(result.targets))
+
+
+def _clock(time_s: float) -> str:
+    """The time of day, to the millisecond."""
+    seconds, milliseconds = divmod(round(1e3 * time_s), 1000)
+    return f"{seconds // 3600 % 24:02}:{seconds // 60 % 60:02}:{seconds % 60:02}.{milliseconds:03} UTC"
 
 
 class Progress:

@@ -1,6 +1,7 @@
 """`capture` and `estimate`."""
 
 import json
+import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -121,7 +122,7 @@ def estimate(
         if results is None:
             source = stack.enter_context(opened(names[0]))
             frames = stack.enter_context(_recorded(source, record, force)) if record else iter(source)
-            results = (("", solve(frame), frame.time_s) for frame in frames)
+            results = (("", solve(frame)) for frame in frames)
         live = sources.is_uri(names[0]) or follow
         for name, result in _shown(results, as_json, live, in_place=live or paced):
             if writer is not None:
@@ -129,15 +130,15 @@ def estimate(
 
 
 def _shown(
-    results: "Iterator[tuple[str, Result, float]]", as_json: bool, live: bool, in_place: bool
+    results: "Iterator[tuple[str, Result]]", as_json: bool, live: bool, in_place: bool
 ) -> "Iterator[tuple[str, Result]]":
     from tbmimo.cli.display import Progress, result_text, screen
     from tbmimo.recordings.results import result_json
 
     progress = Progress()
     with screen(in_place and not as_json) as show:
-        for name, result, captured_s in results:
-            progress.note(result.flags, captured_s)
+        for name, result in results:
+            progress.note(result.flags, result.time_s or math.nan)
             yield name, result
             if as_json:
                 say(json.dumps(result_json(result) | ({"source": name} if name else {})))
@@ -153,7 +154,7 @@ def _batch(
     solve: "Callable[[Frame], Result]",
     jobs: int,
     scheduler: str | None,
-) -> "Iterator[tuple[str, Result, float]]":
+) -> "Iterator[tuple[str, Result]]":
     """Every recording that can be read is done, even if one before it cannot."""
     from tbmimo.estimation import estimate_all
     from tbmimo.workers import map_tasks
@@ -163,7 +164,7 @@ def _batch(
     for name, (results, failure) in zip(
         names, map_tasks(partial(estimate_all, opened, solve), paths, jobs, scheduler), strict=True
     ):
-        yield from ((name, result, 0.0) for result in results)
+        yield from ((name, result) for result in results)
         if failure:
             warn(f"error: {name}: {failure}")
             failed += 1

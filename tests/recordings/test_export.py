@@ -20,8 +20,12 @@ from tbmimo.recordings.reader import Recording
 from tbmimo.recordings.results import ResultWriter, result_json
 
 TINY = Path(__file__).with_name("version1.yaml")
-TARGETS = (Target(-15.25, doppler=np.float32(0.5), snr_db=np.nan, flags=(Flag.WEAK,)), Target(3.0))
-RESULTS = (Result("ml", TARGETS, "full", (Flag.GAP, Flag.WEAK), np.int64(4)), Result("ml", (), cpi=5))
+PLACED = Target(3.0, gate=np.int64(7), range_std_m=0.25, velocity_std_mps=0.5)
+TARGETS = (Target(-15.25, doppler=np.float32(0.5), snr_db=np.nan, flags=(Flag.WEAK,)), PLACED)
+RESULTS = (
+    Result("ml", TARGETS, "full", (Flag.GAP, Flag.WEAK), np.int64(4), time_s=1797733800.123456),
+    Result("ml", (), cpi=5),
+)
 
 
 def frames_of(path):
@@ -151,6 +155,18 @@ def test_results_to_csv_keep_text_as_text(tmp_path):
     rows = list(csv.DictReader(written(tmp_path / "a.csv").read_text(encoding="utf-8").splitlines()))
     assert [(row["cpi"], row["theta_deg"]) for row in rows] == [("4", "-15.25"), ("4", "3.0"), ("5", "")]
     assert (rows[0]["source"], rows[0]["flags"], rows[0]["snr_db"]) == ("'=cmd,\u00e9.h5", "gap weak", "")
+
+
+def test_released_columns_keep_their_places_and_new_ones_follow(tmp_path):
+    names, _, placed, empty = csv.reader(written(tmp_path / "a.csv").read_text(encoding="utf-8").splitlines())
+    assert " ".join(names) == (
+        "source cpi method model flags target theta_deg phi_deg theta_std_deg phi_std_deg doppler "
+        "velocity_mps range_m snr_db target_flags time_s gate range_std_m velocity_std_mps"
+    )
+    assert (placed[-4:], empty[-4:]) == (["1797733800.123456", "7", "0.25", "0.5"], [""] * 4)
+    found = loadmat(written(tmp_path / "a.mat"), squeeze_me=True)
+    assert [found[name][1] for name in names[-4:]] == [1797733800.123456, 7, 0.25, 0.5]
+    assert np.isnan([found[name][2] for name in names[-4:]]).all()
 
 
 def test_results_to_mat(tmp_path):

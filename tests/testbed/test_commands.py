@@ -41,8 +41,11 @@ def test_replay_gives_exactly_the_live_result(recorded, tmp_path):
     )
     assert "CPI/s" in live.stderr
     assert [len(result["targets"]) for result in json_lines(live)] == [3, 3, 3]
-    for path in (recording, tmp_path / "live.h5"):
-        assert tbmimo("estimate", path, "--json").stdout == live.stdout
+    assert tbmimo("estimate", tmp_path / "live.h5", "--json").stdout == live.stdout
+    with api.open(recording) as source:
+        times = [{"time_s": frame.time_s} for frame in source]
+    expected = [result | time for result, time in zip(json_lines(live), times, strict=True)]
+    assert json_lines(tbmimo("estimate", recording, "--json")) == expected
 
 
 def test_a_recording_is_replaced_only_with_force(recorded, tmp_path):
