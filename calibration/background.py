@@ -10,6 +10,8 @@ from tbmimo.calibration.ports import OVER_NOISE
 from tbmimo.calibration.run import Run
 from tbmimo.model.calibration import Background
 
+#: The background is measured with one drive and predicted for another, which is trusted no further than this.
+MIN_BACKGROUND_SHARE = 10 ** (-75 / 10)
 #: The share of the background that may change while it is measured: to pass, and to be used.
 DRIFT_LIMITS = (10 ** (-60 / 10), 10 ** (-20 / 10))
 
@@ -22,6 +24,7 @@ def measure_background(run: Run) -> None:
     halves = response.halves[:, :, : run.receivers]
     values = halves.mean(axis=0)
     power = np.abs(values) ** 2
+    share = MIN_BACKGROUND_SHARE
     if response.anchor is None or power.max() < OVER_NOISE * response.noise:
         values = np.zeros_like(values)
         outcome.figures["Background"] = "nothing above the noise"
@@ -37,10 +40,13 @@ def measure_background(run: Run) -> None:
             f"The background changed by {in_db(left)} while it was measured. "
             "Keep the scene still, and let the board warm up.",
         )
+        share = max(left - 2 * noise, share)
         old = calibration.background
         comparable = old is not None and old.response.shape == values.shape and old.response.any()
         if old is not None and comparable and unlikeness(old.response, values) > STALE_CHANGE + 8 * noise:
             calibration = run.afresh("the leakage has changed" * (calibration.tx is not None))
     anchor = None if run.has_reference else response.anchor
     measured = Background(values.astype(np.complex64), run.probe.plan.max_delay, anchor)
-    outcome.calibration = replace(run.with_image(calibration, response), background=measured)
+    uncertainty = replace(calibration.uncertainty, background_share=share)
+    calibration = run.with_image(calibration, response)
+    outcome.calibration = replace(calibration, background=measured, uncertainty=uncertainty)

@@ -9,6 +9,7 @@ from tbmimo.calibration.point_fit import background_modes, fit_point
 from tbmimo.calibration.ports import diagnose
 from tbmimo.calibration.probe import probe_any_marker
 from tbmimo.calibration.run import Run, plain_side
+from tbmimo.model.uncertainty import Uncertainty
 
 
 def measure_loopback(run: Run) -> None:
@@ -38,5 +39,7 @@ def measure_loopback(run: Run) -> None:
         tx=run.for_all_elements(plain_side(fit.tx_gain, fit.tx_delay)),
         rx=plain_side(fit.rx_gain, fit.rx_delay),
         looks=None,
+        # Cables show nothing of the antennas, which keep the errors that are assumed of any.
+        uncertainty=Uncertainty(background_share=calibration.uncertainty.background_share),
         zero_lag=fit.extra_lag * run.has_reference,
     )

@@ -1,111 +1,157 @@
-"""Calibration from a recording of a reflector, for data that came as tensors."""
+"""Calibration from a recording of one known source, for data that came as tensors."""
 
 import time
+from collections import Counter
 from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from tbmimo.calibration.conditions import tensor_conditions_of
 from tbmimo.calibration.manifold import wavefront
-from tbmimo.calibration.outcome import Outcome
-from tbmimo.dsp.steering import slow_time, with_doppler
-from tbmimo.model.arrays import ComplexArray, RealArray
+from tbmimo.calibration.outcome import PHASE_LIMITS_DEG, Outcome, in_db
+from tbmimo.calibration.source import strongest_source
+from tbmimo.dsp.steering import with_doppler
+from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.calibration import Calibration
 from tbmimo.model.errors import InputError
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header
-from tbmimo.model.soundness import tensor_flags
+from tbmimo.model.soundness import SILENT_SHARE, tensor_flags
+from tbmimo.model.uncertainty import SURVEY_STD_DEG, Uncertainty
 
 #: In wavelengths: where a reflector of no stated range is taken to stand.
 FAR = 1e9
+#: A reflector is sought within so many gates of its stated range, which allows for cables and filters.
+RANGE_SLACK_GATES = 3
+#: A channel with this share of a typical one's power is named: antennas and amplifiers differ by less.
+WEAK_SHARE = 0.1
+#: A gain is measured where its square is this many times its variance. Noise gets there once in e^10.
+MIN_GAIN_SNR = 10.0
+#: From so many complex samples, a channel's own noise is known to a third. From fewer, channels are pooled.
+MIN_OWN_SAMPLES = 9
 _SPOILT = {Flag.BAD_DATA, Flag.CLIPPED, Flag.UNALIGNED, Flag.LOST_SAMPLES, Flag.REAL_ONLY}
+_MAX_LISTED = 16
 
 
-def from_recording(
-    frames: Iterable[Frame], header: Header, direction: RealArray, range_m: float | None, outcome: Outcome
-) -> None:
-    """Each channel's gain is the reflector's signature in it, over the model's."""
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Where the source was."""
+
+    #: A unit vector. None: it was cabled to every receiver through a splitter.
+    direction: RealArray | None
+    range_m: float | None = None
+    gate: int | None = None
+    direction_std_deg: float = SURVEY_STD_DEG
+
+
+@dataclass(frozen=True, eq=False)
+class _Look:
+    """What one CPI shows of each channel. Axes along which a gain is shared have size 1."""
+
+    gate: int
+    gain: ComplexArray
+    variance: RealArray
+    #: The power that the model gives the channel.
+    weight: RealArray
+    #: The share of the source's power that neither the gains nor the noise explain.
+    misfit: float
+    samples: int
+
+
+def from_recording(frames: Iterable[Frame], header: Header, placement: Placement, outcome: Outcome) -> None:
+    """Each channel's gain is the source's response in it, over the model's."""
     bench = header.bench
     if header.calibration is not None:
         raise InputError("This recording is already calibrated. Use one that was made without a calibration.")
-    # A beam's own gain can be told only where it is a single element; other beams share their subarray's.
-    shared = (1,) if np.count_nonzero(bench.weights, axis=0).max() > 1 else ()
-    total = weight = scatter = np.zeros(())
-    count, noises, misfit = 0, [], []
-    for frame in frames:
-        if _SPOILT & {*frame.flags, *tensor_flags(frame.gates, bench)}:
-            continue
-        signature, doppler, noise = _strongest_tone(_reflector_gate(frame, range_m))
-        model = _model(bench, direction, range_m, doppler)
-        strength = np.sum(np.abs(model) ** 2, axis=shared, keepdims=True)
-        gain = np.sum(signature * model.conj(), axis=shared, keepdims=True) / np.maximum(strength, 1e-30)
-        misfit.append(np.sum(np.abs(signature - gain * model) ** 2) / np.sum(np.abs(signature) ** 2))
-        if count:
-            gain = gain * np.exp(-1j * np.angle(np.vdot(total, gain)))
-            scale = np.vdot(total, gain) / np.vdot(total, total)
-            scatter = scatter + np.abs(gain - scale * total) ** 2 * strength * count / (count + 1)
-        total, weight, count = total + gain, strength, count + 1
-        noises.append(noise)
-    if not count:
+    looks = [
+        _look(frame, placement, outcome)
+        for frame in frames
+        if not _SPOILT & {*frame.flags, *tensor_flags(frame.gates, bench)}
+    ]
+    if not looks:
         raise InputError(
             "Every CPI of this recording is empty, clipped or unaligned. Record the reflector again."
         )
-    in_use = np.broadcast_to(weight > 1e-12 * weight.max(), total.shape)
-    gain = np.where(in_use, total, np.median(np.abs(total[in_use]))) / count
-    outcome.figures["CPIs"] = str(count)
-    outcome.figures["Channels"] = f"gains span {np.ptp(20 * np.log10(np.abs(gain) + 1e-30)):.1f} dB"
-    noise = np.mean(scatter[in_use]) / (count - 1) if count > 1 else noises[0]
-    _judge(outcome, (np.abs(gain) ** 2 * weight)[in_use], noise, count, float(np.mean(misfit)))
-    gain = np.broadcast_to(gain / np.exp(np.log(np.abs(gain)).mean()), bench.shape).copy()
-    outcome.calibration = Calibration(tensor_conditions_of(header), time.time(), channel_gain=gain)
+    in_use = looks[0].weight > 1e-12 * looks[0].weight.max()
+    gain, variance = _average(looks, in_use)
+    outcome.figures["CPIs"] = str(len(looks))
+    outcome.figures["Gate"] = str(Counter(look.gate for look in looks).most_common(1)[0][0])
+    shares = variance / np.maximum(np.abs(gain) ** 2, 1e-300)
+    live = _live_channels(outcome, np.abs(gain) ** 2, shares, in_use)
+    misfit = max(float(np.mean([look.misfit for look in looks])), 0.0)
+    _judge(outcome, shares[live], misfit)
+
+    gain = np.where(live, gain / np.exp(np.log(np.abs(gain[live])).mean()), 1)
+    outcome.figures["Channels"] = f"gains span {np.ptp(20 * np.log10(np.abs(gain))):.1f} dB"
+    if gain.size <= _MAX_LISTED:
+        phases_deg = np.where(live, np.angle(gain / gain[live][0], deg=True), 0).ravel()
+        outcome.figures["Phases"] = ", ".join(f"{phase:z.1f}" for phase in phases_deg) + " deg"
+    outcome.calibration = Calibration(
+        tensor_conditions_of(header),
+        time.time(),
+        channel_gain=np.broadcast_to(gain, bench.shape).copy(),
+        uncertainty=_uncertainty(bench, placement, float(np.nan_to_num(shares[live]).mean()) + misfit),
+    )
 
 
-def _judge(outcome: Outcome, power: RealArray, noise: float, count: int, misfit: float) -> None:
-    if np.isnan(noise):
-        outcome.doubts.append(
-            "One snapshot does not show its own noise, so the reflector's strength is unchecked."
-        )
+def _look(frame: Frame, placement: Placement, outcome: Outcome) -> _Look:
+    bench, gate = frame.bench, _gate(frame, placement, outcome)
+    tensor = frame.gates[gate]
+    shared: tuple[int, ...] = ()
+    if placement.direction is None:
+        samples = np.moveaxis(tensor, 2, 0).reshape(bench.shape[2], -1)
+        source = strongest_source(samples)
+        model: ComplexArray = np.ones((1, 1, len(samples)), complex)
     else:
-        outcome.figures["Residual"] = f"{10 * np.log10(max(noise / power.mean(), 1e-20)):.0f} dB in each CPI"
-        outcome.judge_precision(float(np.degrees(np.sqrt(noise / (2 * count * max(power.min(), 1e-300))))))
-    if power.min() < 10 ** (-20 / 10) * np.median(power):
+        samples = tensor.reshape(-1, tensor.shape[-1])
+        source, range_m = strongest_source(samples), placement.range_m
+        if range_m is None and bench.config.range.gate_m is not None:
+            range_m = float(frame.range_m[gate])
+        model = _model(bench, placement.direction, range_m, source.doppler or 0.0)
+        # A beam's own gain can be told only where it is a single element; other beams share their subarray's.
+        shared = (1,) if np.count_nonzero(bench.weights, axis=0).max() > 1 else ()
+    response, noise = source.response.reshape(model.shape), source.variance.reshape(model.shape)
+    weight = np.sum(np.abs(model) ** 2, axis=shared, keepdims=True)
+    combiner = model.conj() / np.maximum(weight, 1e-30)
+    gain = np.sum(response * combiner, axis=shared, keepdims=True)
+    left = np.sum(np.abs(response - gain * model) ** 2) - np.nansum(noise) * (1 - gain.size / model.size)
+    variance = np.sum(noise * np.abs(combiner) ** 2, axis=shared, keepdims=True)
+    misfit = left / max(np.vdot(response, response).real, 1e-300)
+    return _Look(gate, gain, variance, weight, float(misfit), samples.shape[1])
+
+
+def _gate(frame: Frame, placement: Placement, outcome: Outcome) -> int:
+    """The stated gate; else the strongest peak near the stated range; else the strongest gate."""
+    count, range_m = len(frame.gates), placement.range_m
+    if placement.gate is not None:
+        if not 0 <= placement.gate < count:
+            raise InputError(f"The recording has gates 0 to {count - 1}, not {placement.gate}. Name one.")
+        return placement.gate
+    flat = frame.gates.reshape(count, -1)
+    power = np.vecdot(flat, flat).real
+    if range_m is None or count == 1:
+        return int(power.argmax())
+    if np.isnan(frame.range_m).any() or Flag.RANGE_RELATIVE in frame.flags:
+        doubt = (
+            "The gates' ranges are not known, so the strongest gate was taken for the reflector's. "
+            "Name its gate, or give range.gate_m."
+        )
+        if doubt not in outcome.doubts:
+            outcome.doubts.append(doubt)
+        return int(power.argmax())
+    away = np.abs(frame.range_m - range_m) / abs(frame.range_m[1] - frame.range_m[0])
+    if away.min() > RANGE_SLACK_GATES:
         raise InputError(
-            "A channel is 20 dB weaker than the others: dead, or the reflector is not alone. Mend that."
+            f"The recording's gates run from {frame.range_m.min():.3g} to {frame.range_m.max():.3g} m, so "
+            f"it holds no reflector at {range_m:g} m. Correct the range."
         )
-    if misfit > 0.01 + (0 if np.isnan(noise) else 2 * noise / power.mean()):
-        outcome.doubts.append(
-            f"The beams differ from W0 by {10 * np.log10(misfit):.0f} dB, which no gain can undo. "
-            "Calibrate the elements on the radio."
-        )
-
-
-def _reflector_gate(frame: Frame, range_m: float | None) -> ComplexArray:
-    """The strongest gate; where ranges are known, the strongest within three of the reflector's."""
-    if range_m is None or np.isnan(frame.range_m).any() or Flag.RANGE_RELATIVE in frame.flags:
-        return frame.tensor
-    nearby = frame.gates[np.argsort(np.abs(frame.range_m - range_m))[:7]]
-    return np.asarray(max(nearby, key=np.linalg.norm))
-
-
-def _strongest_tone(tensor: ComplexArray) -> tuple[ComplexArray, float, float]:
-    """The (S, K, N) signature at the strongest Doppler, that Doppler, and the signature's noise or NaN."""
-    tensor, pulses = tensor.astype(complex), tensor.shape[-1]
-
-    def at(doppler: float) -> ComplexArray:
-        return np.asarray(tensor @ slow_time(np.array([doppler]), pulses)[:, 0].conj() / pulses)
-
-    if pulses == 1:
-        return at(0.0), 0.0, np.nan
-    power = np.sum(np.abs(np.fft.fft(tensor, 2 * pulses)) ** 2, axis=(0, 1, 2))
-    coarse, step = np.fft.fftfreq(2 * pulses)[np.argmax(power)], 0.5 / pulses
-    doppler = minimize_scalar(lambda f: -np.linalg.norm(at(f)), bounds=(coarse - step, coarse + step)).x
-    rest = tensor - at(doppler)[..., None] * slow_time(np.array([doppler]), pulses)[:, 0]
-    # The median over Doppler bins passes over other movers, which do not disturb the signature.
-    noise = np.median(np.mean(np.abs(np.fft.fft(rest) / pulses) ** 2, axis=(0, 1, 2)))
-    return at(doppler), float(doppler), float(noise)
+    # A peak, so that the slope of a stronger echo further off is not taken for the reflector.
+    padded = np.pad(power, 1)
+    near = (power >= padded[:-2]) & (power >= padded[2:]) & (away <= RANGE_SLACK_GATES + 0.5)
+    return int(np.argmax(power * near) if near.any() else away.argmin())
 
 
 def _model(bench: Bench, direction: RealArray, range_m: float | None, doppler: float) -> ComplexArray:
@@ -116,3 +162,86 @@ def _model(bench: Bench, direction: RealArray, range_m: float | None, doppler: f
         tx, rx = tx.conj(), rx.conj()
     beams = tx.reshape(geometry.tx.shape[:2]) @ bench.weights.conj()
     return np.asarray(with_doppler(bench, beams, np.full(beams.shape[1], doppler))[..., None] * rx)
+
+
+def _average(looks: list[_Look], in_use: BoolArray) -> tuple[ComplexArray, RealArray]:
+    """The mean gain of CPIs that each have a scale of their own, and its variance."""
+    count, weight = len(looks), np.maximum(looks[0].weight, 1e-30)
+    gains = np.array([look.gain.ravel() for look in looks])
+    turns = np.angle(gains @ gains[np.argmax(np.linalg.norm(gains, axis=1))].conj())
+    mean = np.exp(-1j * turns) @ gains / count
+    variance, samples = looks[0].variance, looks[0].samples - 1
+    if count > 1:
+        # The scatter between CPIs holds their noise, and also whatever drifts.
+        rest = gains - np.outer(gains @ mean.conj() / max(np.vdot(mean, mean).real, 1e-300), mean)
+        freedom = (count - 1) * max(1 - 1 / in_use.sum(), 0.5)
+        variance, samples = (np.sum(np.abs(rest) ** 2, axis=0) / freedom).reshape(weight.shape), count - 1
+    if samples < MIN_OWN_SAMPLES:
+        variance = np.mean((variance * weight)[in_use]) / weight
+    return mean.reshape(weight.shape), variance / count
+
+
+def _live_channels(outcome: Outcome, power: RealArray, shares: RealArray, in_use: BoolArray) -> BoolArray:
+    """Which channels have a gain that can be divided out. Weak and dead ones are named."""
+    typical_share = float(np.quantile(shares[in_use], 0.5, method="lower"))
+    if not np.isnan(typical_share):
+        outcome.judge(
+            _phase_std_deg(typical_share),
+            PHASE_LIMITS_DEG,
+            f"The reflector is too weak: phases are uncertain by {_phase_std_deg(typical_share):.2g} deg. "
+            "Use a larger one or more CPIs, or name its gate.",
+        )
+    relative = power / np.quantile(power[in_use], 0.5, method="higher")
+    dead = in_use & ((relative < SILENT_SHARE) | (shares > 1 / MIN_GAIN_SNR))
+    weak = in_use & ~dead & (relative < WEAK_SHARE)
+    if dead.any():
+        outcome.doubts.append(
+            f"No signal on {_named(dead)}, which is left uncorrected. Check the cable, or leave it out."
+        )
+    if weak.any():
+        outcome.doubts.append(
+            f"The signal on {_named(weak)} is weak, down to {in_db(relative[weak].min())} of a typical "
+            "channel's. It is corrected, which raises its noise as much. Check the cable."
+        )
+    return in_use & ~dead
+
+
+def _named(marked: BoolArray) -> str:
+    """The marked channels (S, K, N), as whole receivers or subarrays where they are."""
+    names, left = [], marked.copy()
+    for kind, axis in (("receiver", 2), ("subarray", 0)):
+        rows = np.moveaxis(marked, axis, 0)
+        for index in np.flatnonzero(rows.all(axis=(1, 2))):
+            names.append(f"{kind} {index}")
+            np.moveaxis(left, axis, 0)[index] = False
+    names += [f"the channel S, K, N = {s}, {k}, {n}" for s, k, n in np.argwhere(left)]
+    more = f" and {len(names) - _MAX_LISTED} more" if len(names) > _MAX_LISTED else ""
+    return " and ".join(names[:_MAX_LISTED]) + more
+
+
+def _phase_std_deg(share: float) -> float:
+    return float(np.degrees(np.sqrt(share / 2)))
+
+
+def _judge(outcome: Outcome, shares: RealArray, misfit: float) -> None:
+    if np.isnan(shares).any():
+        outcome.doubts.append(
+            "One snapshot does not show its own noise, so the reflector's strength is unchecked."
+        )
+    else:
+        outcome.figures["Residual"] = f"{in_db(float(np.median(shares)))} of a typical gain"
+        outcome.figures["Precision"] = f"{_phase_std_deg(shares.max()):.2g} deg on the least certain channel"
+    if misfit > 0.01:
+        outcome.doubts.append(
+            f"The beams differ from W0 by {in_db(misfit)}, which no gain can undo. "
+            "Calibrate the elements on the radio."
+        )
+
+
+def _uncertainty(bench: Bench, placement: Placement, share: float) -> Uncertainty:
+    """One look does not show how the antennas differ in other directions, so the assumed errors remain."""
+    pointing_std_deg = 0.0 if placement.direction is None else placement.direction_std_deg
+    assumed = Uncertainty(pointing_std_deg=pointing_std_deg)
+    if bench.shape[2] == 1:
+        return replace(assumed, tx_share=assumed.tx_share + share)
+    return replace(assumed, rx_share=assumed.rx_share + share)

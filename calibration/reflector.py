@@ -17,6 +17,7 @@ from tbmimo.dsp.leftovers import PULLING_GATES
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.calibration import Background, Calibration, Looks, Side
 from tbmimo.model.errors import InputError
+from tbmimo.model.uncertainty import SURVEY_STD_DEG
 
 #: How far a reflector may seem from its stated range: so much for cables, plus the ports' own delays.
 CABLES_M, PORT_DELAY_SAMPLES = 15.0, 3.0
@@ -26,7 +27,9 @@ PULL_LIMITS = (10 ** (-15 / 10), 10 ** (-5 / 10))
 SAME_LOOK = 0.01
 
 
-def measure_reflector(run: Run, direction: RealArray, range_m: float) -> None:
+def measure_reflector(
+    run: Run, direction: RealArray, range_m: float, direction_std_deg: float = SURVEY_STD_DEG
+) -> None:
     """Add one look to the calibration, and solve all its looks together."""
     calibration, background = _with_background(run)
     geometry, config, used = run.bench.geometry, run.bench.config, run.probe.in_use
@@ -63,8 +66,19 @@ def measure_reflector(run: Run, direction: RealArray, range_m: float) -> None:
     zero_lag = fit.extra_lag * (run.has_reference or background.anchor is not None)
     _judge_range(run, zero_lag, range_m)
     looks = _with_look(run, calibration.looks, place, fit)
-    tx, rx = _solve(run, looks, fit)
-    run.outcome.calibration = replace(calibration, tx=tx, rx=rx, looks=looks, zero_lag=zero_lag)
+    tx, rx, left_deg = _solve(run, looks, fit)
+    # Phase and gain err alike. What one point does not explain is shared between the two sides.
+    tx_share, rx_share = 2 * np.radians(np.hypot(fit.phase_std_deg, left_deg)) ** 2 + fit.misfit / 2
+    uncertainty = replace(
+        calibration.uncertainty,
+        tx_share=float(tx_share),
+        rx_share=float(rx_share),
+        measured=True,
+        pointing_std_deg=direction_std_deg,
+    )
+    run.outcome.calibration = replace(
+        calibration, tx=tx, rx=rx, looks=looks, zero_lag=zero_lag, uncertainty=uncertainty
+    )
 
 
 def _with_background(run: Run) -> tuple[Calibration, Background]:
@@ -124,7 +138,8 @@ def _with_look(run: Run, looks: Looks | None, place: RealArray, fit: PointFit) -
     return Looks(*(np.concatenate([before[kept], now]) for before, now in zip(old, new, strict=True)))
 
 
-def _solve(run: Run, looks: Looks, fit: PointFit) -> tuple[Side, Side]:
+def _solve(run: Run, looks: Looks, fit: PointFit) -> tuple[Side, Side, RealArray]:
+    """Each side's errors, and the rms phase in degrees that the looks leave open on each."""
     geometry, used, count, outcome = run.bench.geometry, run.probe.in_use, len(looks.places), run.outcome
     tx, tx_left_deg = solve_side(geometry.elements[used], looks.places, looks.tx_gain[:, used], fit.tx_delay)
     rx, rx_left_deg = solve_side(geometry.rx, looks.places, looks.rx_gain, fit.rx_delay)
@@ -136,6 +151,7 @@ def _solve(run: Run, looks: Looks, fit: PointFit) -> tuple[Side, Side]:
         f"The looks disagree by {left_deg:.1f} deg rms. Check each --theta and the order of the cables. More "
         "angles solve positions and coupling; calibrate background --force starts again.",
     )
+    remains_deg = 0.0
     if count >= POSITION_LOOKS:
         moved = max(np.linalg.norm(side.offsets, axis=1).max() for side in (tx, rx))
         coupled = max(np.abs(side.coupling - np.eye(len(side.gain))).max() for side in (tx, rx))
@@ -148,4 +164,4 @@ def _solve(run: Run, looks: Looks, fit: PointFit) -> tuple[Side, Side]:
             f"Misplaced transmit antennas leave {remains_deg:.1f} deg rms over the sector. Move them, "
             "or correct their positions in the config.",
         )
-    return run.for_all_elements(tx), rx
+    return run.for_all_elements(tx), rx, np.array([np.hypot(tx_left_deg, remains_deg), rx_left_deg])

@@ -1,6 +1,6 @@
 """A bench: a config with everything that estimators need worked out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from tbmimo.model.config.schema import BenchConfig
 from tbmimo.model.errors import InputError
 from tbmimo.model.geometry import SAME_PLACE, Geometry, Sector
 from tbmimo.model.timing import Timing
+from tbmimo.model.uncertainty import ASSUMED_GAIN_STD_DB, ASSUMED_PHASE_STD_DEG, Uncertainty, error_share
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,7 @@ class Bench:
     sector: Sector
     timing: Timing
     rx_calibrated: bool
+    uncertainty: Uncertainty
 
     @classmethod
     def from_config(cls, config: BenchConfig, weights: ComplexArray | None = None) -> "Bench":
@@ -40,7 +42,8 @@ class Bench:
             raise InputError("beamspace.weights holds NaN or infinity, or is all zero. Write W0 again.")
         timing = Timing(config.timing.multiplexing, len(geometry.origins), config.timing.pri_s)
         calibrated = config.array.rx_calibrated is not False
-        return cls(config, geometry, weights, sector_of(config, geometry), timing, calibrated)
+        uncertainty = stated_uncertainty(config, Uncertainty())
+        return cls(config, geometry, weights, sector_of(config, geometry), timing, calibrated, uncertainty)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -58,6 +61,18 @@ class Bench:
         if self.wavelength_m is None or self.timing.pri_s is None:
             return None
         return 2 * self.timing.pri_s / self.wavelength_m
+
+
+def stated_uncertainty(config: BenchConfig, known: Uncertainty) -> Uncertainty:
+    """What is known, with the channel errors that the config states in its place."""
+    phase_deg, gain_db = config.calibration.phase_std_deg, config.calibration.gain_std_db
+    if phase_deg is None and gain_db is None:
+        return known
+    share = error_share(
+        ASSUMED_PHASE_STD_DEG if phase_deg is None else phase_deg,
+        ASSUMED_GAIN_STD_DB if gain_db is None else gain_db,
+    )
+    return replace(known, tx_share=share, rx_share=share, measured=True)
 
 
 def geometry_of(config: BenchConfig) -> Geometry:

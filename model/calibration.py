@@ -1,9 +1,10 @@
 """What calibration has measured of a bench. Field names are the names in the file, so they never change."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 from tbmimo.model.capture import RadioInfo
+from tbmimo.model.uncertainty import Uncertainty
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +74,8 @@ class Calibration:
     looks: Looks | None = None
     #: (S, K, N): the gains of a tensor's channels, from a recording of a reflector.
     channel_gain: ComplexArray | None = None
+    #: What the corrections leave open. A file of format version 1 gets the default.
+    uncertainty: Uncertainty = field(default_factory=Uncertainty)
 
     @property
     def corrects_channels(self) -> bool:

@@ -22,7 +22,8 @@ from tbmimo.recordings.hdf5 import (
 )
 
 FORMAT = "tbmimo calibration"
-VERSION = 1
+#: Version 2 added `uncertainty`. A field that an older file lacks takes its default.
+VERSION = 2
 
 
 def write_calibration(group: h5py.Group, calibration: Calibration) -> None:
@@ -32,10 +33,10 @@ def write_calibration(group: h5py.Group, calibration: Calibration) -> None:
 
 
 def read_calibration(group: h5py.Group) -> Calibration:
-    if (number := read_attribute(group, "format_version")) != VERSION:
+    if (number := read_attribute(group, "format_version")) not in range(1, VERSION + 1):
         raise InputError(
             f"{group.file.filename} holds a calibration of format version {number}. "
-            f"This release reads version {VERSION}. Upgrade tbmimo."
+            f"This release reads up to version {VERSION}. Upgrade tbmimo."
         )
     return read_record(group, Calibration)
 

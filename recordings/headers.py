@@ -13,7 +13,7 @@ from tbmimo.model.bench import Bench
 from tbmimo.model.capture import RadioInfo
 from tbmimo.model.config.schema import BenchConfig
 from tbmimo.model.errors import InputError
-from tbmimo.model.header import Header
+from tbmimo.model.header import Header, with_uncertainty
 from tbmimo.model.plan import PulsePlan
 from tbmimo.model.timing import Timing
 from tbmimo.recordings.calibration_file import read_calibration, write_calibration
@@ -103,13 +103,14 @@ def read_header(file: h5py.File) -> Header:
         timing=read_record(file["timing"], Timing),
         rx_calibrated=bool(read_attribute(file, "rx_calibrated")),
     )
-    return Header(
+    header = Header(
         bench,
         read_attribute(file, "origin"),
         read_record(file["radio"], RadioInfo) if "radio" in file else None,
         read_record(file["plan"], PulsePlan) if "plan" in file else None,
         read_calibration(file["calibration"]) if "calibration" in file else None,
     )
+    return with_uncertainty(header)
 
 
 def _name_axes(dataset: h5py.Dataset, axes: tuple[str, ...]) -> None:

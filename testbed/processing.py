@@ -18,7 +18,7 @@ from tbmimo.model.capture import Capture
 from tbmimo.model.errors import InputError
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
-from tbmimo.model.header import Header
+from tbmimo.model.header import Header, with_uncertainty
 from tbmimo.model.wiring import wiring_of
 
 
@@ -41,7 +41,7 @@ def with_calibration(header: Header, calibration: Calibration | None, time_s: fl
     if bench.config.array.rx_calibrated is None:
         corrected = calibration is not None and calibration.corrects_channels
         bench = replace(bench, rx_calibrated=corrected or not has_channel_errors(header))
-    return replace(header, bench=bench, calibration=calibration)
+    return with_uncertainty(replace(header, bench=bench, calibration=calibration))
 
 
 class Processor:

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from tbmimo.model.arrays import RealArray
-from tbmimo.model.config.fields import Count, Decibels, Metres, Number, Seconds, Section
+from tbmimo.model.config.fields import Count, Decibels, Degrees, Metres, Number, Seconds, Section
 from tbmimo.model.timing import Multiplexing
 
 
@@ -51,3 +51,6 @@ class RangeConfig(Section):
 class CalibrationConfig(Section):
     #: An older calibration is refused.
     max_age_s: Seconds = 86400.0
+    #: Each channel's rms errors, where you know them. None: the calibration's, or else the assumed ones.
+    phase_std_deg: Annotated[Degrees, Field(ge=0, le=60)] | None = None
+    gain_std_db: Annotated[Decibels, Field(ge=0, le=10)] | None = None

@@ -50,7 +50,7 @@ def reflector(
         str, typer.Argument(metavar="SOURCE", help="A libiio URI, sim: or a recording of the reflector.")
     ],
     output: File,
-    theta: Annotated[float, typer.Option(metavar="DEG", help="The reflector's theta.")],
+    theta: Annotated[float | None, typer.Option(metavar="DEG", help="The reflector's theta.")] = None,
     config: options.OptionalConfig = None,
     phi: Annotated[
         float | None, typer.Option(metavar="DEG", help="Its phi, unless the array is linear.")
@@ -63,6 +63,15 @@ def reflector(
             help="Its range from the transmit array.",
         ),
     ] = None,
+    gate: Annotated[int | None, typer.Option(metavar="N", help="Its gate in a recording, from 0.")] = None,
+    theta_std: Annotated[
+        float | None,
+        typer.Option(metavar="DEG", help="How well its direction is known, rms. Default: 0.2"),
+    ] = None,
+    splitter: Annotated[
+        bool,
+        typer.Option("--splitter", help="The recording is of one source, cabled to all receivers alike."),
+    ] = False,
     cpis: Cpis = None,
     plot: Plot = None,
     force: Annotated[
@@ -73,23 +82,35 @@ def reflector(
     from functools import partial
 
     from tbmimo import sources
-    from tbmimo.calibration.recorded import from_recording
+    from tbmimo.calibration.recorded import Placement, from_recording
     from tbmimo.calibration.reflector import measure_reflector
+    from tbmimo.model.uncertainty import SURVEY_STD_DEG
     from tbmimo.recordings.destination import check_destination
 
     if range_m is not None and not 0 < range_m < float("inf"):
         raise InputError(f"--range is {range_m:g}. Give the reflector's distance in metres.")
+    if theta_std is not None and not 0 <= theta_std <= 45:
+        raise InputError(f"--theta-std is {theta_std:g}. Give it in degrees, from 0 to 45.")
+    if splitter == (theta is not None) or (splitter and (phi, theta_std) != (None, None)):
+        raise InputError("Give the reflector's --theta, or else --splitter, which has no direction.")
+    std_deg = SURVEY_STD_DEG if theta_std is None else theta_std
     if not sources.is_uri(source):
         check_destination(output, force, Path(source), config)
         with sources.open(source, config, cpis=cpis) as recording:
-            direction = _direction(recording.bench, theta, phi)
+            direction = None if theta is None else _direction(recording.bench, theta, phi)
+            placement = Placement(direction, range_m, gate, std_deg)
             with _reported(recording.bench, output, plot, force) as outcome:
-                from_recording(recording, recording.header, direction, range_m, outcome)
+                from_recording(recording, recording.header, placement, outcome)
         return
+    if theta is None or gate is not None:
+        raise InputError(
+            "--gate and --splitter are for recordings. On a radio, give --range, or use calibrate loopback."
+        )
     if config is None or range_m is None:
         raise InputError("On a radio, calibrate reflector needs --config and --range. Add them.")
     bench = _bench_for(config, output)
-    look = partial(measure_reflector, direction=_direction(bench, theta, phi), range_m=range_m)
+    direction = _direction(bench, theta, phi)
+    look = partial(measure_reflector, direction=direction, range_m=range_m, direction_std_deg=std_deg)
     _on_radio(look, source, bench, cpis, output, plot, force, afresh=False)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError
 from tbmimo.model.frame import Frame
 from tbmimo.model.geometry import unit_vectors
+from tbmimo.model.header import Header, with_uncertainty
 from tbmimo.model.result import Target
 from tbmimo.model.truth import true_target
 from tbmimo.recordings.layout import check_cpi_size
@@ -68,6 +70,7 @@ def draw_trial(bench: Bench, index: int, swerling: int | None = None) -> Trial:
     Targets are far away and share one range gate. Each has a uniform phase, and a constant (Swerling 0)
     or Rayleigh (Swerling 1) size; `swerling` overrides what the scene says.
     """
+    bench = _exact(bench)
     scene, pulses = bench.config.scene, bench.config.timing.pulses
     check_cpi_size(math.prod(bench.shape) * pulses * np.dtype(complex).itemsize, "this bench")
     targets = tuple(true_target(scatterer, bench) for scatterer in scene.targets)
@@ -81,6 +84,13 @@ def draw_trial(bench: Bench, index: int, swerling: int | None = None) -> Trial:
     signal = model_tensor(bench, directions, dopplers, amplitudes, pulses)
     noise = _complex_noise(random, signal.shape)
     return Trial(bench, index, targets, directions, dopplers, amplitudes, signal, noise)
+
+
+@lru_cache(maxsize=8)
+def _exact(bench: Bench) -> Bench:
+    """The bench as a simulation knows it. All trials share the one object, and so the estimators' caches."""
+    exact = with_uncertainty(Header(bench, "simulation")).bench
+    return bench if bench.uncertainty == exact.uncertainty else exact
 
 
 def _complex_noise(random: np.random.Generator, shape: tuple[int, ...]) -> ComplexArray:

@@ -13,6 +13,7 @@ from support.boards import starter_bench
 from support.chain import Lab, thetas
 from support.tools import make_bench, tbmimo
 from tbmimo import Flag, InputError
+from tbmimo.model.uncertainty import Uncertainty
 from tbmimo.recordings.calibration_file import load_calibration, save_calibration
 from tbmimo.recordings.writer import RecordingWriter
 
@@ -78,6 +79,7 @@ def test_a_recording_embeds_its_calibration_and_replays_exactly(saved, tmp_path)
     assert replay(tmp_path / "run.h5", calibration=saved) == live
     with api.open(tmp_path / "run.h5") as source:
         assert np.array_equal(source.header.calibration.tx.gain, load_calibration(saved).tx.gain)
+        assert source.bench.uncertainty == load_calibration(saved).uncertainty != Uncertainty()
 
 
 def test_raw_iq_captured_with_no_calibration_can_be_given_one_later(saved, tmp_path):
@@ -100,11 +102,21 @@ def test_beams_that_went_out_uncorrected_stay_flagged(tmp_path):
     assert Flag.UNCALIBRATED in replay(tmp_path / "raw.h5", calibration=tmp_path / "cal.h5").flags
 
 
-def test_format_version_1_still_opens_whole():
+def test_format_version_1_still_opens_whole(tmp_path):
     """Made by background and three reflector looks on the bench in version1.yaml."""
     here = Path(__file__).parent
     calibration = load_calibration(here / "version1.h5")
     assert calibration.looks.places.shape == (3, 3)
+    assert calibration.uncertainty == Uncertainty()
+    save_calibration(tmp_path / "again.h5", calibration)
+    with h5py.File(here / "version1.h5") as old, h5py.File(tmp_path / "again.h5") as new:
+        assert (old.attrs["format_version"], new.attrs["format_version"]) == (1, 2)
+        names = []
+        old.visit(names.append)
+        for name in ("/", *names):
+            kept = set(old[name].attrs) - {"format_version"}
+            assert all(old[name].attrs[key] == new[name].attrs[key] for key in kept)
+            assert isinstance(old[name], h5py.Group) or np.array_equal(old[name], new[name])
     with api.open("sim:", here / "version1.yaml", calibration=here / "version1.h5", cpis=1) as source:
         result = api.estimate(next(iter(source)))
     assert (thetas(result), result.flags) == (pytest.approx([12], abs=0.5), ())
@@ -114,8 +126,8 @@ def test_a_newer_damaged_or_foreign_file_is_refused(saved, tmp_path):
     path = tmp_path / "cal.h5"
     path.write_bytes(saved.read_bytes())
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(InputError, match="format version 2"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(InputError, match="format version 3"):
         load_calibration(path)
     path.write_bytes(saved.read_bytes()[:3000])
     with pytest.raises(InputError, match="damaged"):
