@@ -10,7 +10,10 @@ from tbmimo.model.plan import PulsePlan
 from tbmimo.model.uncertainty import EXACT, Uncertainty
 
 #: The simulated faults that leave the array's response as the model has it. Any other spoils it.
-_HARMLESS = {"leakage_db", "drift_deg_per_cpi", "drift_samples_per_cpi", "dc_offset_db", "iq_image_db"}
+_HARMLESS = {
+    *("leakage_db", "drift_deg_per_cpi", "drift_samples_per_cpi", "dc_offset_db", "iq_image_db", "ageing_db"),
+    *("drift_time_s", "lo_leakage_db", "noise_spread_db", "phase_noise_hz", "frequency_offset_hz"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,6 @@ def _is_exact(header: Header) -> bool:
         return header.origin == "simulation"
     config = header.bench.config
     faults = config.scene.impairments
-    if faults.channel_errors is None and config.radio.board != "sim":
-        return False  # A simulated board has its real one's errors.
+    if config.scene.room is not None or (faults.channel_errors is None and config.radio.board != "sim"):
+        return False  # A simulated room or board has a real one's errors.
     return not any(faults.model_dump(exclude=_HARMLESS, exclude_defaults=True).values())

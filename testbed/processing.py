@@ -11,7 +11,7 @@ from tbmimo.dsp.chain.matched_filter import MatchedFilter, advance
 from tbmimo.dsp.chain.schedule import gate_lags, gate_m
 from tbmimo.dsp.chain.timebase import CLIPPING_DBFS, cut_pulses, levels_dbfs
 from tbmimo.dsp.detection import occupied_gates
-from tbmimo.hw.sim.paths import with_defaults
+from tbmimo.hw.sim.paths import faults_of
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.calibration import Calibration
 from tbmimo.model.capture import Capture
@@ -27,7 +27,7 @@ def has_channel_errors(header: Header) -> bool:
     if header.radio is None or header.radio.board != "sim":
         return header.radio is not None
     config = header.bench.config
-    faults = with_defaults(config.scene.impairments, config.radio.board != "sim")
+    faults = faults_of(config.scene, config.radio.board)
     return bool(faults.gain_db or faults.phase_deg or faults.delay_samples)
 
 

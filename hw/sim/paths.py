@@ -9,14 +9,19 @@ from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 from tbmimo.model.config.scene import Impairments, SceneConfig
 from tbmimo.model.errors import InputError
 
+#: These mix straight to baseband, with a synthesiser for each direction.
+AD9361_BOARDS = ("pluto", "fmcomms2", "fmcomms5", "phaser")
+
 
 def amplitude(level_db: Literal[False] | float | None) -> float:
     """The amplitude of a level in dB; nothing where it is switched off."""
     return 0.0 if level_db is None or level_db is False else float(10 ** (level_db / 20))
 
 
-def with_defaults(given: Impairments, on_board: bool) -> Impairments:
-    """The impairments with every open choice made: none on `sim`, a real board's on any other."""
+def faults_of(scene: SceneConfig, board: str) -> Impairments:
+    """The impairments with every open choice made: none on `sim` in free space, else a real bench's."""
+    given, in_room = scene.impairments, scene.room is not None
+    on_board, zero_if = in_room or board != "sim", in_room and board in AD9361_BOARDS
     errors = on_board if given.channel_errors is None else given.channel_errors
     defaults = {
         "channel_errors": errors,
@@ -28,6 +33,19 @@ def with_defaults(given: Impairments, on_board: bool) -> Impairments:
         "drift_samples_per_cpi": 0.0,
         "dc_offset_db": -50.0 if on_board else False,
         "iq_image_db": -50.0 if on_board else False,
+        "ageing_db": -40.0 if in_room else False,
+        "chip_drift_deg": 2.0 * in_room,
+        "ripple_db": -30.0 if in_room else False,
+        "filter_db": 0.5 * in_room,
+        "compression_db": 0.5 * in_room,
+        "tx_image_db": -50.0 if zero_if else False,
+        "lo_leakage_db": -50.0 if zero_if else False,
+        "noise_spread_db": 3.0 * in_room,
+        # The AD9361's data sheet gives this phase noise, and this step between its synthesisers' frequencies.
+        "phase_noise_deg": 0.37 * in_room,
+        "frequency_offset_hz": 2.4 * zero_if,
+        "pattern_db": 1.0 * in_room,
+        "pattern_deg": 5.0 * in_room,
     }
     return given.model_copy(update={key: defaults[key] for key in defaults if getattr(given, key) is None})
 

@@ -1,10 +1,9 @@
 """The `sim:` radio: the simulated bench with no board and no libiio in between."""
 
-import time
-
 import numpy as np
 
 from tbmimo.hw.sim.world import World, quantise
+from tbmimo.model import clock
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.capture import Capture, RadioInfo
@@ -16,7 +15,10 @@ CONVERTER_BITS = 16
 
 
 class SimulatedRadio(Radio):
-    """Has as many ports as the config uses. The same seed gives the same captures."""
+    """Has as many ports as the config uses. The same seed gives the same captures.
+
+    Its clock starts at the host's, and then moves only by what is captured or waited for.
+    """
 
     def __init__(self, bench: Bench) -> None:
         config = bench.config
@@ -31,6 +33,7 @@ class SimulatedRadio(Radio):
             config.radio.rx_gain_db,
         )
         self._dac: ComplexArray = np.zeros((max(wiring.tx_ports) + 1, 32), np.complex64)
+        self._opened_s = clock.now()
 
     def transmit(self, drive: ComplexArray) -> None:
         if not all(part.min() >= -1 and part.max() <= 1 for part in (drive.real, drive.imag)):
@@ -41,15 +44,19 @@ class SimulatedRadio(Radio):
         dac.flags.writeable = False
         self._dac = dac
 
-    def capture(self, samples: int) -> Capture:
+    def capture(self, samples: int, at_s: float | None = None) -> Capture:
         analogue = self.world.receive(
-            self._dac, samples, carrier_hz=self.info.carrier_hz, sample_rate_hz=self.info.sample_rate_hz
+            self._dac,
+            samples,
+            carrier_hz=self.info.carrier_hz,
+            sample_rate_hz=self.info.sample_rate_hz,
+            at_s=0.0 if at_s is None else at_s - self._opened_s,
         )
         ports = list(self._wiring.rx_ports)
         rows = analogue if ports == list(range(len(analogue))) else analogue[ports]
         for row in rows:
             row[:] = self._converted(row)
-        return Capture(rows, time.time(), truth=self.world.truth)
+        return Capture(rows, self._opened_s + self.world.time_s, truth=self.world.truth)
 
     def mute(self) -> None:
         self._dac = np.zeros(self._dac.shape, np.complex64)

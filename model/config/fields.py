@@ -43,15 +43,18 @@ _LONG_TIMES = {"min": "60", "h": "3600", "d": "86400"}
 _METRES = {"m": "1", "km": "1e3", "cm": "1e-2", "mm": "1e-3"}
 _SPEEDS = {"m/s": "1", "km/h": "0.277777777777777777777778"}
 _DEGREES = {"deg": "1", "degrees": "1", "\u00b0": "1", "rad": "57.2957795130823208767982"}
-_DECIBELS = {"dB": "1", "dBFS": "1", "dBc": "1"}
+_DECIBELS = {"dB": "1", "dBFS": "1", "dBc": "1", "dBi": "1", "dBsm": "1"}
 
 Number: TypeAlias = float
 Count: TypeAlias = Annotated[int, Field(ge=1, le=2**24)]
 Index: TypeAlias = Annotated[int, Field(ge=0, lt=2**64)]
 Hertz: TypeAlias = Annotated[float, Field(ge=1e3, le=1e12), Units(_HERTZ | _RATES, typical=2e7)]
 CarrierHertz: TypeAlias = Annotated[float, Field(ge=1e6, le=1e13), Units(_HERTZ, typical=5e9)]
+OffsetHertz: TypeAlias = Annotated[float, Field(ge=-1e12, le=1e12), Units(_HERTZ)]
+Elapsed: TypeAlias = Annotated[float, Field(ge=0, le=1e9), Units(_SECONDS | _LONG_TIMES)]
 Seconds: TypeAlias = Annotated[float, Field(gt=0, le=1e9), Units(_SECONDS | _LONG_TIMES)]
 Metres: TypeAlias = Annotated[float, Field(ge=0, le=1e9), Units(_METRES)]
 MetresPerSecond: TypeAlias = Annotated[float, Field(ge=-1e6, le=1e6), Units(_SPEEDS)]
 Degrees: TypeAlias = Annotated[float, Field(ge=-360, le=360), Units(_DEGREES)]
 Decibels: TypeAlias = Annotated[float, Field(ge=-300, le=300), Units(_DECIBELS)]
+Dbm: TypeAlias = Annotated[float, Field(ge=-200, le=100), Units({"dBm": "1"})]
