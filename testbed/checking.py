@@ -8,6 +8,7 @@ import numpy as np
 from tbmimo.dsp.chain.schedule import gate_lags, gate_m
 from tbmimo.dsp.doa.limits import most_targets, unambiguous_sector
 from tbmimo.hw.boards import violations
+from tbmimo.link_budget import link_figures, separation_warnings
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError
 from tbmimo.model.geometry import unit_vectors
@@ -50,6 +51,7 @@ def check_bench(bench: Bench) -> Findings:
         findings.violations += violations(config)
     else:
         findings.figures.update(_radio_figures(bench, plan))
+        findings.figures.update(link_figures(bench, plan))
         findings.violations += violations(config, plan.period, plan.capture_samples(config.timing.pulses))
     try:
         findings.warnings += _warnings(bench, plan)
@@ -131,6 +133,7 @@ def _warnings(bench: Bench, plan: PulsePlan | None) -> Iterator[str]:
             )
         if wiring_of(config).reference_row is None:
             yield "With no radio.reference, ranges are unknown until tbmimo calibrate background has run."
+        yield from separation_warnings(bench, 1 / config.timing.pulses / (bench.doppler_per_mps or 1.0))
     for index, scatterer in enumerate(config.scene.targets):
         target, name = true_target(scatterer, bench), f"scene.targets[{index}]"
         if not bench.sector.contains(unit_vectors(target.theta_deg, target.phi_deg)):

@@ -70,11 +70,12 @@ def init(
             help="sim, pluto, fmcomms2, fmcomms5, adrv9009-zu11eg, ad9081, quad-mxfe or phaser.",
         ),
     ],
+    room: Annotated[bool, typer.Option("--room", help="A bench and a scene for a room.")] = False,
 ) -> None:
     """Print a commented, working config for a board."""
-    from tbmimo.starters import starter_path
+    from tbmimo.starters import starter_text
 
-    say(starter_path(board).read_text(encoding="utf-8").rstrip())
+    say(starter_text(board, room).rstrip())
 
 
 def check(config: options.ConfigArgument) -> None:

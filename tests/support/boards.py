@@ -19,6 +19,7 @@ from tbmimo.hw.sim.emulator.board import EmulatedBoard
 from tbmimo.hw.sim.emulator.devices import Device
 from tbmimo.model.wiring import wiring_of
 from tbmimo.planning import plan_header
+from tbmimo.starters import starter_text
 
 NAMES = list(BOARDS)
 PERIOD = 256
@@ -49,6 +50,10 @@ def merged(base, changes):
 def starter(name, **changes):
     """A starter config as a dict, with these sections merged into it."""
     return merged(yaml.safe_load((resources.files("tbmimo.starters") / f"{name}.yaml").read_text()), changes)
+
+
+def room_starter(name, **changes):
+    return merged(yaml.safe_load(starter_text(name, room=True)), changes)
 
 
 def starter_bench(name, **changes):
