@@ -5,7 +5,7 @@ import numpy as np
 import tbmimo
 from benchmarks.measure import Table, bench_of, starter
 from tbmimo.calibration.corrections import unlikeness
-from tbmimo.dsp.steering import model_tensor
+from tbmimo.dsp.array.steering import model_tensor
 from tbmimo.model.geometry import unit_vectors
 
 MOST_MISMATCH_DB, MOST_ERROR_DEG = -50.0, 0.01

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
+from tbmimo.dsp.array.steering import steer
 from tbmimo.dsp.beamspace.energy import fine_grid
 from tbmimo.dsp.chain.matched_filter import advance
-from tbmimo.dsp.steering import steer
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench, geometry_of
 from tbmimo.model.calibration import Background, Side

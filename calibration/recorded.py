@@ -11,7 +11,7 @@ from tbmimo.calibration.conditions import tensor_conditions_of
 from tbmimo.calibration.manifold import wavefront
 from tbmimo.calibration.outcome import PHASE_LIMITS_DEG, Outcome, in_db
 from tbmimo.calibration.source import strongest_source
-from tbmimo.dsp.steering import with_doppler
+from tbmimo.dsp.array.steering import with_doppler
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.calibration import Calibration

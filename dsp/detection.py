@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import fft, special
 
+from tbmimo.dsp.array.steering import MOST_BY_MATRIX
 from tbmimo.dsp.chain.waveforms import range_envelope, range_response
 from tbmimo.dsp.leftovers import leftovers
-from tbmimo.dsp.steering import MOST_BY_MATRIX
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.config.schema import BenchConfig
 

@@ -29,6 +29,10 @@ class Frame:
     #: (G, S, K, N): the empty scene that was subtracted. A little of it may remain, at an unknown scale.
     background: ComplexArray | None = None
     raw: Capture | None = None
+    #: (Q,): when each slow-time sample was taken, in seconds from any origin. None: evenly spaced pulses.
+    slow_time_s: RealArray | None = None
+    #: Whether the mean over slow time has been removed, and with it all that stands still.
+    moving_only: bool = False
 
     @classmethod
     def of_tensor(

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from tbmimo.model.arrays import ComplexArray
+from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.flags import Flag
 
 
@@ -69,3 +69,12 @@ class Request:
     reshape: Literal["F", "T"] | None = None
     #: A static (S, K, N) signature that may be present at any complex scale and is no target.
     nuisance: ComplexArray | None = None
+    #: (Q,): the times of the slow-time samples, in the steps that a Doppler counts cycles of. None: 0, 1, ...
+    slow_time: RealArray | None = None
+    #: Whether the mean over slow time has been removed.
+    moving_only: bool = False
+    #: The power that other gates' echoes and interference may put into a target's beam, for each Doppler bin
+    #: (Q,). A target must exceed it.
+    floor: RealArray | None = None
+    #: (N, N): multiplied onto the receive axis, it makes the noise white. None: measure that in the tensor.
+    whitener: ComplexArray | None = None

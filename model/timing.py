@@ -17,14 +17,17 @@ class Timing:
 
     multiplexing: Multiplexing
     subarrays: int
+    #: The step of slow time.
     pri_s: float | None = None
+    #: The share of that step which the S slots take. Zero where a step is so long that they are simultaneous.
+    slot_span: float = 1.0
 
     @cached_property
     def offsets(self) -> RealArray:
         """When each slot starts, in pulse intervals, shape (S,)."""
         if self.multiplexing == "simultaneous":
             return np.zeros(self.subarrays)
-        return np.arange(self.subarrays) / self.subarrays
+        return np.arange(self.subarrays) * (self.slot_span / self.subarrays)
 
     @cached_property
     def code(self) -> ComplexArray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tbmimo.dsp.steering import steer
+from tbmimo.dsp.array.steering import steer
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.config.array import WeightDesign
 from tbmimo.model.errors import InputError

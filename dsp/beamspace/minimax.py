@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.linalg import norm
 
+from tbmimo.dsp.array.steering import steer
 from tbmimo.dsp.beamspace.energy import MAX_ENTRIES, fine_grid, fine_step_deg, spheroidal
 from tbmimo.dsp.beamspace.rotational import compact_cells
-from tbmimo.dsp.steering import steer
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.config.array import WeightDesign
 from tbmimo.model.errors import InputError, import_extra

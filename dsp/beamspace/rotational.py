@@ -8,8 +8,8 @@ from itertools import product
 
 import numpy as np
 
+from tbmimo.dsp.array.steering import steer
 from tbmimo.dsp.beamspace.energy import correlation, fine_grid
-from tbmimo.dsp.steering import steer
 from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 from tbmimo.model.config.array import WeightDesign
 from tbmimo.model.errors import InputError

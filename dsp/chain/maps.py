@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from tbmimo.dsp.steering import spatial_factors
+from tbmimo.dsp.array.steering import spatial_factors
 from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.flags import Flag

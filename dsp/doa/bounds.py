@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tbmimo.dsp.steering import slow_time, spatial_factors, steer, with_doppler
+from tbmimo.dsp.array.steering import slow_time, spatial_factors, steer, with_doppler
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.geometry import angles_deg

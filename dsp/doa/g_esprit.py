@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from tbmimo.dsp.array.steering import steer
 from tbmimo.dsp.doa.subspace.appraise import from_directions
 from tbmimo.dsp.doa.subspace.decompose import blocks_of
 from tbmimo.dsp.doa.subspace.manifold import signatures
@@ -12,7 +13,6 @@ from tbmimo.dsp.doa.subspace.report import require_sight
 from tbmimo.dsp.doa.subspace.reshapes import origins_of, plain
 from tbmimo.dsp.doa.subspace.run import run_within
 from tbmimo.dsp.doa.subspace.scan import scan_of, valleys
-from tbmimo.dsp.steering import steer
 from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.result import Request, Result

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from tbmimo.dsp.array.steering import steer
 from tbmimo.dsp.doa.subspace.appraise import from_directions
 from tbmimo.dsp.doa.subspace.lattice import Lattice
 from tbmimo.dsp.doa.subspace.manifold import dimensions, factor, settle
@@ -13,7 +14,6 @@ from tbmimo.dsp.doa.subspace.report import require_sight
 from tbmimo.dsp.doa.subspace.run import run_within
 from tbmimo.dsp.doa.subspace.scan import scan_of
 from tbmimo.dsp.doa.subspace.shifts import common_eigenvectors, inverse, shift_matrices
-from tbmimo.dsp.steering import steer
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError

@@ -6,11 +6,11 @@ from typing import Literal
 
 import numpy as np
 
+from tbmimo.dsp.array.steering import steer
 from tbmimo.dsp.doa.subspace.lattice import span
 from tbmimo.dsp.doa.subspace.lobes import locator
 from tbmimo.dsp.doa.subspace.manifold import Parts, sees_every_angle, signatures
 from tbmimo.dsp.doa.subspace.reshapes import most_identified, origins_of
-from tbmimo.dsp.steering import steer
 from tbmimo.model.bench import Bench
 
 #: Lobes that targets with this much noise in their unit signatures (60 dB down) cannot tell apart are one.

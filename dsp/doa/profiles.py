@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from tbmimo.dsp.array.steering import slow_time, spatial_factors, with_doppler
 from tbmimo.dsp.chain.waveforms import range_envelope
 from tbmimo.dsp.leftovers import Leftovers
-from tbmimo.dsp.steering import slow_time, spatial_factors, with_doppler
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.geometry import unit_vectors

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from tbmimo.dsp.steering import model_tensor, spatial_factors
+from tbmimo.dsp.array.steering import model_tensor, spatial_factors
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError

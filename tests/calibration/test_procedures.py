@@ -10,7 +10,7 @@ from tbmimo.calibration.background import measure_background
 from tbmimo.calibration.corrections import unlikeness
 from tbmimo.calibration.loopback import measure_loopback
 from tbmimo.calibration.reflector import measure_reflector
-from tbmimo.dsp.steering import model_tensor
+from tbmimo.dsp.array.steering import model_tensor
 from tbmimo.model.geometry import unit_vectors
 
 #: Twelve elements, beams, and a reference, yet quick to simulate.

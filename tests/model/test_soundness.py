@@ -3,7 +3,7 @@ import pytest
 
 from support.recordings import BENCH, noise
 from support.tools import make_bench
-from tbmimo.dsp.steering import model_tensor
+from tbmimo.dsp.array.steering import model_tensor
 from tbmimo.model.flags import Flag
 from tbmimo.model.geometry import unit_vectors
 from tbmimo.model.soundness import tensor_flags

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tbmimo.dsp.steering import MOST_BY_MATRIX
+from tbmimo.dsp.array.steering import MOST_BY_MATRIX
 from tbmimo.model.arrays import ComplexArray, RealArray
 
 

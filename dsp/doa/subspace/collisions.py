@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from tbmimo.dsp.array.steering import steer
 from tbmimo.dsp.doa.subspace.decompose import Decomposition, blocks_of
 from tbmimo.dsp.doa.subspace.lobes import DECISIVE
 from tbmimo.dsp.doa.subspace.manifold import factor
 from tbmimo.dsp.doa.subspace.matrices import adjoint, unit_rows
 from tbmimo.dsp.doa.subspace.scan import scan_of, valleys
-from tbmimo.dsp.steering import steer
 from tbmimo.model.arrays import ComplexArray, RealArray
 
 

@@ -5,8 +5,8 @@ from typing import Literal, TypeAlias, cast
 
 import numpy as np
 
+from tbmimo.dsp.array.steering import phasors
 from tbmimo.dsp.doa.subspace.matrices import unit_rows
-from tbmimo.dsp.steering import phasors
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from tbmimo.dsp.array.steering import phasors
 from tbmimo.dsp.doa.subspace.lobes import Locator, most_noise
 from tbmimo.dsp.doa.subspace.manifold import settle, tangents
 from tbmimo.dsp.doa.subspace.matrices import adjoint
-from tbmimo.dsp.steering import phasors
 from tbmimo.model.arrays import ComplexArray, RealArray
 
 #: Inner vectors that share less of their power than this hardly disturb each other's directions.

@@ -7,11 +7,11 @@ from itertools import compress
 
 import numpy as np
 
+from tbmimo.dsp.array.steering import with_doppler
 from tbmimo.dsp.doa.subspace.lobes import Bearing
 from tbmimo.dsp.doa.subspace.manifold import Parts, sees_every_angle
 from tbmimo.dsp.doa.subspace.prepare import is_staggered
 from tbmimo.dsp.doa.subspace.tones import dopplers
-from tbmimo.dsp.steering import with_doppler
 from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError

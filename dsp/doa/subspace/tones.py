@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from tbmimo.dsp.steering import phasors
+from tbmimo.dsp.array.steering import phasors
 from tbmimo.model.arrays import ComplexArray, RealArray
 
 #: Steps stop once they move the outermost phase by about this many radians; the next would be far smaller.

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from support.tools import make_bench
+from tbmimo.dsp.array.steering import slow_time, spatial_factors, with_doppler
 from tbmimo.dsp.doa.bounds import crb_deg
-from tbmimo.dsp.steering import slow_time, spatial_factors, with_doppler
 from tbmimo.model.geometry import unit_vectors
 
 ARRAYS = {

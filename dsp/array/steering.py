@@ -17,6 +17,12 @@ def phasors(radians: RealArray) -> ComplexArray:
     return turned
 
 
+def power(values: ComplexArray) -> RealArray:
+    """|values|^2."""
+    squares: RealArray = np.abs(values)
+    return np.square(squares, out=squares) if squares.ndim else squares * squares
+
+
 def steer(positions: RealArray, directions: RealArray, sign: int = 1) -> ComplexArray:
     """exp(+j 2 pi p.d) for positions (P, 3) in wavelengths and unit directions (L, 3), shape (P, L)."""
     return phasors(2 * np.pi * sign * (positions @ directions.T))

@@ -1,0 +1,141 @@
+"""The grid of directions that every search starts from, and the beams on it."""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from tbmimo.dsp.array.manifold import Manifold, points_at
+from tbmimo.dsp.array.nufft import NufftBeams
+from tbmimo.dsp.array.peaks import peak_offset
+from tbmimo.dsp.array.steering import power
+from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
+from tbmimo.model.geometry import Sector
+
+#: The least share of a peak's power that the nearest point sees, at three points to a beamwidth: the loss is
+#: sinc(1/6)^2 = 0.91 for each angle, and as much again for a wavefront that is `_SAME_BEND` off.
+GRID_LOSS = 0.75
+#: Curvatures share their beams while their wavefronts differ by less than this many radians rms.
+_SAME_BEND = 0.3
+#: A very sparse array gets a coarser grid than its beamwidth asks for, but for its sector.
+MAX_DIRECTIONS = 60_000
+#: The most complex values in one matrix of beams. A larger one is formed piece by piece, and not kept.
+_BLOCK = 1 << 20
+
+
+class Grid:
+    """Directions over all that the array sees, `density` to a beamwidth."""
+
+    def __init__(self, manifold: Manifold, density: int) -> None:
+        self.manifold = manifold
+        self.directions, self.axes = _directions(manifold, density)
+        self.inside = manifold.in_sector(self.directions)
+        #: The directions in units of a beamwidth.
+        self.places = self.directions @ manifold.aperture
+
+    @cached_property
+    def neighbours(self) -> IntArray:
+        """The indices of each direction's nearest others, shape (D, 2 or 8)."""
+        from scipy.spatial import KDTree
+
+        count = min(3**self.manifold.angles, len(self.places))
+        return np.asarray(KDTree(self.places).query(self.places, count)[1][:, 1:])
+
+    def peak(self, powers: RealArray, index: IntArray) -> RealArray:
+        """The directions (C, 3) of peaks at `index` (C,) of powers (C, D); on a line, between grid points."""
+        if self.manifold.angles > 1 or self.axes is None:
+            return np.asarray(self.directions[index])
+        around = np.minimum(np.maximum(index, 1), len(self.directions) - 2) + np.arange(-1, 2)[:, None]
+        offset = around[1] - index + peak_offset(*powers[np.arange(len(index)), around])
+        return self.manifold.moved(self.directions[index], offset[:, None] / (len(self.directions) // 2))
+
+    def beams(self, curvature: float = 0.0) -> "Beams":
+        """The beams for about this curvature."""
+        return _beams(self, round(curvature * self.manifold.bend / _SAME_BEND))
+
+
+class Beams:
+    """The conjugate steering vectors of a grid, in single precision: a search only has to find the peak."""
+
+    def __init__(self, grid: Grid, curvature: float) -> None:
+        self._manifold = manifold = grid.manifold
+        points = points_at(grid.directions, 0.0, curvature)
+        rows = max(_BLOCK // max(manifold.size, manifold.tx.size // 3), 1)
+        self._blocks = [slice(start, start + rows) for start in range(0, len(points), rows)]
+        factors = zip(*(manifold.factors(points[block]) for block in self._blocks), strict=True)
+        #: (D, S, K) and (D, N).
+        self.transmit, self.receive = (np.concatenate(f)[:, 0].conj().astype(np.complex64) for f in factors)
+        self._matrix = self._formed(self._blocks[0]) if len(self._blocks) == 1 else None
+        self._nufft = None
+        if self._matrix is None and grid.axes is not None and not curvature:
+            self._nufft = NufftBeams(manifold, grid.directions, grid.axes)
+
+    def _formed(self, block: slice) -> ComplexArray:
+        """(size, directions)"""
+        whole = self.transmit[block].transpose(1, 2, 0)[:, :, None] * self.receive[block].T
+        return np.ascontiguousarray(whole).reshape(self._manifold.size, -1)
+
+    def outputs(self, snapshots: ComplexArray) -> ComplexArray:
+        """Each beam's output (C, D) for snapshots (C, size), as for a target without Doppler."""
+        snapshots = snapshots.astype(np.complex64, copy=False)
+        if self._matrix is not None:
+            return snapshots @ self._matrix
+        if self._nufft is not None:
+            return self._nufft(snapshots)
+        return np.concatenate([snapshots @ self._formed(block) for block in self._blocks], axis=1)
+
+    def alias_powers(self, snapshots: ComplexArray) -> RealArray:
+        """Each beam's power (S, C, D) for a target whose Doppler is 0, 1, ... S - 1 cycles per pulse."""
+        slots, beams, receivers = self._manifold.shape
+        by_slot = snapshots.astype(np.complex64).reshape(-1, slots, beams * receivers).swapaxes(0, 1)
+        if self._matrix is not None:
+            parts = by_slot @ self._matrix.reshape(slots, beams * receivers, -1)
+        else:
+            steered = (by_slot.reshape(-1, receivers) @ self.receive.T).reshape(
+                slots, len(snapshots), beams, -1
+            )
+            steered *= self._by_slot
+            parts = steered.sum(axis=2)
+        return power(_dft(slots) @ parts.reshape(slots, -1)).reshape(parts.shape)
+
+    @cached_property
+    def _by_slot(self) -> ComplexArray:
+        return np.ascontiguousarray(self.transmit.transpose(1, 2, 0))[:, None]
+
+
+@lru_cache(maxsize=16)
+def grid_of(manifold: Manifold, density: int = 3) -> Grid:
+    """The manifold's grid, built once."""
+    return Grid(manifold, density)
+
+
+@lru_cache(maxsize=64)
+def _beams(grid: Grid, steps: int) -> Beams:
+    return Beams(grid, steps and steps * _SAME_BEND / grid.manifold.bend)
+
+
+@lru_cache(maxsize=8)
+def _dft(size: int) -> ComplexArray:
+    return np.fft.fft(np.eye(size)).astype(np.complex64)
+
+
+def _directions(manifold: Manifold, per_beamwidth: int) -> tuple[RealArray, tuple[int, ...] | None]:
+    """Directions evenly spaced in the array's own coordinates. Where they are a lattice of direction cosines,
+    also the number of steps from 0 to 1 along each axis."""
+    geometry, sector = manifold.bench.geometry, manifold.bench.sector
+    density, axes = np.maximum(per_beamwidth * np.linalg.norm(manifold.aperture, axis=0), 8), None
+    if geometry.is_flat:
+        density = density[: manifold.angles]
+        crowding = max(np.prod(2 * density) / MAX_DIRECTIONS, 1) ** (1 / manifold.angles)
+        axes = tuple(int(np.ceil(each / crowding)) for each in density)
+        cosines = np.stack(np.meshgrid(*(np.arange(-n, n + 1) / n for n in axes)), -1).reshape(-1, len(axes))
+        # Points just past the rim move onto it, so that no gap is left there.
+        cosines = cosines[np.linalg.norm(cosines, axis=1) < 1 + 0.99 / min(axes)]
+        directions = manifold.moved(np.zeros((len(cosines), 3)), cosines)
+    else:
+        crowding = max(4 * np.pi * density.max() ** 2 / MAX_DIRECTIONS, 1) ** 0.5
+        directions = Sector.everywhere(geometry).grid(np.degrees(crowding / density.max()))
+    inside = int(sector.contains(directions).sum())
+    if not inside or (crowding > 1 and inside < len(directions) / 4):
+        step = max(1, crowding * np.sqrt(inside / MAX_DIRECTIONS)) / density.max()
+        return np.concatenate([directions, sector.grid(np.degrees(step))]), None
+    return directions, axes
