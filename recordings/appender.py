@@ -13,6 +13,7 @@ import numpy as np
 
 from tbmimo.recordings.hdf5 import HDF5_ERRORS, row_spaces
 from tbmimo.recordings.layout import ROW_AXES, Row
+from tbmimo.recordings.syncer import Syncer
 
 #: Room for the chunks of small rows and for the index blocks that one more CPI may need.
 _SPARE_BYTES = 2**16
@@ -64,9 +65,11 @@ class Appender:
         self._descriptor: int = self._file.id.get_vfd_handle()
         self._path = path.resolve()
         self.rows = Rows(self._file)
+        self._syncer = Syncer(self._descriptor)
 
     def claim(self, size_bytes: int) -> None:
         """Make sure of room for this much more. An `OSError` from here has done no harm."""
+        self._syncer.check()
         size_bytes += _SPARE_BYTES
         if hasattr(os, "posix_fallocate"):
             try:
@@ -80,13 +83,16 @@ class Appender:
 
     def close(self, count: int) -> None:
         """End the recording after `count` CPIs, and give back the room that was claimed and not used."""
+        self._syncer.stop()
         self.rows.finish(count)
         os.ftruncate(self._descriptor, self._file.id.get_filesize())
         os.fsync(self._descriptor)
         self._file.close()
+        self._syncer.check()
 
     def abandon(self) -> None:
         """Leave the file as a crash would, and let the library close a scratch file in its place."""
+        self._syncer.stop()
         if self._file:
             with contextlib.suppress(OSError), _scratch() as scratch:
                 os.dup2(scratch.fileno(), self._descriptor)
