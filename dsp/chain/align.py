@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft
+from scipy import fft, special
 
 from tbmimo.dsp.chain.matched_filter import dc_offsets
 from tbmimo.model.arrays import ComplexArray, RealArray
@@ -15,6 +15,10 @@ SEARCH_PERIODS = 16
 #: An earlier peak counts as the first arrival if it has this share of the strongest one's power.
 #: The weighted marker's own sidelobes stay below it.
 FIRST_ARRIVAL_SHARE = 10 ** (-25 / 10)
+#: The chance that a capture of noise alone passes for aligned.
+FALSE_ALARM = 1e-7
+#: The share of the band that noise fills at least, behind a receiver's filters.
+_NOISE_BAND = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +90,19 @@ def _best_match(power: RealArray, looks: ComplexArray, plan: PulsePlan) -> tuple
     reach = plan.max_delay + len(plan.marker) // 4
     others = np.concatenate([score[best:], score[:best]])[reach : plan.period - reach]
     typical = np.partition(others, len(others) // 2)[len(others) // 2]
-    return best, bool(score[best] - typical > 2 * (others.max() - typical))
+    above_noise = (
+        score[best] > _threshold(len(looks), len(plan.marker), plan.period) * _template_of(plan).energy
+    )
+    return best, bool(above_noise and score[best] - typical > 2 * (others.max() - typical))
+
+
+@lru_cache(maxsize=64)
+def _threshold(looks: int, length: int, lags: int) -> float:
+    """The share of its energy that noise does not have along the template, at any lag.
+
+    Over L looks of M independent samples, that share has the distribution Beta(L, L (M - 1)).
+    """
+    return float(special.betainccinv(looks, looks * (_NOISE_BAND * length - 1), FALSE_ALARM / lags))
 
 
 def _first_arrival(power: RealArray, best: int, plan: PulsePlan, looks: int) -> int:

@@ -47,6 +47,14 @@ def test_noise_and_pulses_with_no_marker_are_not_aligned(steady):
     assert not align(np.zeros((1, 9 * plan.period), np.complex64), plan, steady).found
 
 
+@pytest.mark.parametrize(("steady", "rows"), [(True, 1), (False, 1), (False, 2)])
+def test_noise_alone_never_passes_as_aligned(steady, rows):
+    plan, _ = sent(radio={"reference": None if steady else False})
+    rng = np.random.default_rng(0)
+    draws = (rng.standard_normal((rows, 4 * plan.period), np.float32).view(np.complex64) for _ in range(600))
+    assert not any(align(noise, plan, steady).found for noise in draws)
+
+
 @pytest.mark.parametrize("lost", [1, 8, 500])
 @pytest.mark.parametrize("where", [0.25, 0.5, 0.8])
 def test_lost_samples_are_never_taken_for_a_sound_capture(lost, where):
