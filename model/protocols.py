@@ -2,14 +2,18 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import Protocol, Self
+from typing import Literal, Protocol, Self, TypeAlias
 
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.capture import Capture, RadioInfo
+from tbmimo.model.config.radio import RadioConfig
 from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header
 from tbmimo.model.result import Request, Result
+
+#: Loops in the antennas' place: from each transmit port to its own receive port, or from all to all.
+Cabling: TypeAlias = Literal["pairs", "splitter"]
 
 
 class Closing(Protocol):
@@ -36,12 +40,20 @@ class Radio(Closing, Protocol):
         """Send (rows, period) samples over and over, in place of any before. I and Q lie within +-1."""
 
     @abstractmethod
-    def capture(self, samples: int) -> Capture:
-        """Take one fresh buffer of this many samples on each receive row."""
+    def capture(self, samples: int, at_s: float | None = None) -> Capture:
+        """Take one fresh buffer of this many samples on each receive row, no earlier than `at_s`."""
 
     @abstractmethod
     def mute(self) -> None:
         """Silence the transmitter, and raise `HardwareError` unless the radio confirms it."""
+
+    @abstractmethod
+    def adjust(self, radio: RadioConfig) -> None:
+        """Mute, and take other gains or receive ports, with no retune."""
+
+    @abstractmethod
+    def cable(self, cabling: Cabling | None) -> None:
+        """Switch the radio's calibration board; None puts it back as it was."""
 
 
 class Source(Closing, Protocol):

@@ -7,7 +7,7 @@ import numpy as np
 
 from tbmimo.dsp.chain.schedule import gate_lags, gate_m
 from tbmimo.dsp.doa.limits import most_targets, unambiguous_sector
-from tbmimo.hw.boards import violations
+from tbmimo.hw.boards import cautions, violations
 from tbmimo.link_budget import link_figures, separation_warnings
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError
@@ -53,6 +53,7 @@ def check_bench(bench: Bench) -> Findings:
         findings.figures.update(_radio_figures(bench, plan))
         findings.figures.update(link_figures(bench, plan))
         findings.violations += violations(config, plan.period, plan.capture_samples(config.timing.pulses))
+    findings.warnings += cautions(config)
     try:
         findings.warnings += _warnings(bench, plan)
     except InputError as error:

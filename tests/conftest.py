@@ -10,3 +10,13 @@ from hypothesis import settings  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--board-dump",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="Also test the driver against this file from `tbmimo doctor --dump`.",
+    )

@@ -5,9 +5,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
-from tbmimo.hw.boards.attributes import Device, Setting, refusable, require
+from tbmimo.hw.boards import tdd
+from tbmimo.hw.boards.attributes import Device, Setting, attempt, refusable, require, unmet
 from tbmimo.hw.boards.board import FREQUENCY_TOLERANCE_HZ, Board
-from tbmimo.hw.boards.library import adi_device
+from tbmimo.hw.boards.library import adi_device, replaced
 from tbmimo.hw.boards.limits import DMA_BLOCK_SAMPLES, Limits
 from tbmimo.model.config.schema import BenchConfig
 from tbmimo.model.errors import HardwareError
@@ -16,6 +17,8 @@ _TRACKING = ("quadrature_tracking_en", "rf_dc_offset_tracking_en", "bb_dc_offset
 #: The highest carrier of each receive gain table, with its lowest and highest gain.
 _GAIN_TABLES = ((1.3e9, -1, 73), (4e9, -3, 71), (6e9, -10, 62))
 _TX_STEP_DB = 0.25
+#: Debug attributes that put a test signal or a loop in the antenna's place, each at its "off".
+_TEST_MODES = {"loopback": "0", "bist_prbs": "0", "bist_tone": "0 0 0 0", "calibration_switch_control": "0"}
 
 
 def is_pluto(context: Any) -> bool:
@@ -37,8 +40,7 @@ class Ad9361(Board):
     )
     chip_names: ClassVar[tuple[str, ...]] = ("ad9361-phy",)
     dac_names: ClassVar[tuple[str, ...]] = ("cf-ad9361-dds-core-lpc",)
-    dac_bits = 12
-    adc_full_scale = 1 << 11
+    adc_name = "cf-ad9361-lpc"
 
     @classmethod
     def own_violations(cls, config: BenchConfig) -> Iterator[str]:
@@ -51,7 +53,7 @@ class Ad9361(Board):
     def _channels(self) -> list[tuple[Device, str]]:
         # A chip in one-channel mode has no second channel, and must still be muted.
         both = [(chip, f"voltage{index}") for chip in self.chips for index in range(2)]
-        return [(chip, channel) for chip, channel in both if chip.has(channel, output=True)]
+        return [(chip, channel) for chip, channel in both if chip.has(channel, True, "hardwaregain")]
 
     def streams(self) -> tuple[Sequence[int], Sequence[int]]:
         ports = range(len(self._channels()))
@@ -66,52 +68,78 @@ class Ad9361(Board):
         return adi_device("ad9361", self.context, self.uri)
 
     def quiet(self) -> list[Setting]:
-        lowest = self.limits.tx_gain_db[0]
-        return [chip.output(channel, "hardwaregain").at(lowest) for chip, channel in self._channels()]
+        # A sleeping chip refuses a gain. In `alert` it takes one, and still sends nothing.
+        states, lowest = [chip.own("ensm_mode") for chip in self.chips], self.limits.tx_gain_db[0]
+        return [
+            *(state.at("alert") for state in states if state.read() == "sleep"),
+            *(chip.output(channel, "hardwaregain").at(lowest) for chip, channel in self._channels()),
+        ]
 
     def loud(self, ports: Sequence[int], gain_db: float) -> list[Setting]:
         gains = [chip.output(channel, "hardwaregain") for chip, channel in self._channels()]
         return [gains[port].at(_stepped(gain_db)) for port in ports]
 
-    def _rates(self, rate_hz: int) -> list[Setting]:
-        rates = (chip.input("voltage0", "sampling_frequency") for chip in self.chips)
-        return [rate.at(rate_hz, FREQUENCY_TOLERANCE_HZ) for rate in rates]
-
-    def tuning(self, carrier_hz: int, rate_hz: int) -> list[Setting]:
-        settings = self._rates(rate_hz)
+    def _modes(self) -> list[Setting]:
+        """Both directions running, on the chip's own oscillators and the ports that have connectors."""
+        settings = []
         for chip in self.chips:
             settings += [
                 chip.own("ensm_mode").at("fdd"),
-                chip.input("voltage0", "rf_bandwidth").at(min(rate_hz, 56_000_000)),
-                chip.output("voltage0", "rf_bandwidth").at(min(rate_hz, 40_000_000)),
+                *(mode.at("auto") for mode in chip.each("calib_mode")),
             ]
-            for oscillator in ("altvoltage0", "altvoltage1"):
-                settings += [
-                    chip.output(oscillator, "powerdown").at(0),
-                    chip.output(oscillator, "frequency").at(carrier_hz, FREQUENCY_TOLERANCE_HZ),
-                ]
+            settings += [found.at(0) for name in ("powerdown", "external") for found in chip.each(name)]
+            for port in chip.each("rf_port_select"):
+                settings.append(port.at("A" if port.owner.output else "A_BALANCED"))
         return settings
+
+    def _band(self, carrier_hz: int, rate_hz: int) -> list[Setting]:
+        # A chip that calls itself an AD9363A stops at 20 MHz.
+        narrow = self.context.attrs.get("ad9361-phy,model") == "ad9363a"
+        rx_hz, tx_hz = (20_000_000, 20_000_000) if narrow else (56_000_000, 40_000_000)
+        return [
+            setting
+            for chip in self.chips
+            for setting in (
+                chip.input("voltage0", "rf_bandwidth").at(min(rate_hz, rx_hz)),
+                chip.output("voltage0", "rf_bandwidth").at(min(rate_hz, tx_hz)),
+                chip.output("altvoltage0", "frequency").at(carrier_hz, FREQUENCY_TOLERANCE_HZ),
+                chip.output("altvoltage1", "frequency").at(carrier_hz, FREQUENCY_TOLERANCE_HZ),
+            )
+        ]
+
+    def tuning(self, carrier_hz: int, rate_hz: int) -> list[Setting]:
+        settings = [*self._modes(), *self._band(carrier_hz, rate_hz)]
+        for chip in self.chips:
+            settings += [
+                chip.input("voltage0", "sampling_frequency").at(rate_hz, FREQUENCY_TOLERANCE_HZ),
+                chip.input("out", "voltage_filter_fir_en").at(1),
+            ]
+        return settings
+
+    def in_step(self) -> bool:
+        """Oscillators one step of a few hertz apart would turn every echo."""
+        names = ("altvoltage0", "altvoltage1")
+        return len({chip.output(name, "frequency").read() for chip in self.chips for name in names}) == 1
 
     def retune(self, carrier_hz: int, rate_hz: int) -> None:
-        if not all(rate.holds() for rate in self._rates(rate_hz)):
-            # pyadi-iio loads a FIR filter to suit the rate; the low rates cannot be had without one.
-            with refusable():
-                self.device.sample_rate = rate_hz
-        require(Ad9361.tuning(self, carrier_hz, rate_hz))
+        # The modes read the chip or the very state that the driver acts on.
+        require(unmet(self._modes()))
+        # Setting the rate makes pyadi-iio load a flat FIR. No attribute tells it from another program's.
+        with refusable():
+            self.device.sample_rate = rate_hz
+        require(self._band(carrier_hz, rate_hz))
+        # With tracking off, nothing else would move these corrections to the new frequency.
+        for calibration in ("rf_dc_offs", "tx_quad"):
+            attempt(mode.blindly(calibration) for chip in self.chips for mode in chip.each("calib_mode"))
 
-    def receiving(self, gain_db: float) -> list[Setting]:
+    def prepare(self, rx_gain_db: float) -> None:
         for chip in self.chips:
-            # A digital loopback that was left on would pass for a perfect echo.
-            if (loopback := chip.iio.debug_attrs.get("loopback")) and loopback.value.strip() != "0":
-                loopback.value = "0"
-        settings = [chip.input("voltage0", name).at(0) for chip in self.chips for name in _TRACKING]
+            attempt(found.blindly(off) for name, off in _TEST_MODES.items() for found in chip.each(name))
+            require(chip.input("voltage0", name).at(0) for name in _TRACKING)
         for chip, channel in self._channels():
             # In this order: under AGC a gain cannot be written.
-            settings += [
-                chip.input(channel, "gain_control_mode").at("manual"),
-                chip.input(channel, "hardwaregain").at(round(gain_db)),
-            ]
-        return settings
+            mode, gain = (chip.input(channel, name) for name in ("gain_control_mode", "hardwaregain"))
+            require([mode.at("manual"), gain.at(round(rx_gain_db))])
 
     def gains_db(self, tx_gain_db: float) -> tuple[float, float]:
         return _stepped(tx_gain_db), self.chips[0].input("voltage0", "hardwaregain").number()
@@ -129,8 +157,7 @@ class Fmcomms2(Ad9361):
 
     @classmethod
     def matches(cls, context: Any) -> bool:
-        one_chip = context.find_device("cf-ad9361-lpc") is not None
-        return super().matches(context) and one_chip and not is_pluto(context)
+        return super().matches(context) and not is_pluto(context)
 
 
 class Pluto(Ad9361):
@@ -152,12 +179,13 @@ class Pluto(Ad9361):
             "fw_setenv mode 2r2t; reboot`."
         ]
 
-    def receiving(self, gain_db: float) -> list[Setting]:
+    def prepare(self, rx_gain_db: float) -> None:
+        tdd.free_pluto(self.context)
         # The FPGA has filters that divide the rate by eight, which another program may have left on.
         rate_hz = self.chips[0].input("voltage0", "sampling_frequency").number()
-        cores = Device(self.context, "cf-ad9361-lpc").input, self.dacs[0].output
-        rates = [core("voltage0", "sampling_frequency").at(rate_hz, FREQUENCY_TOLERANCE_HZ) for core in cores]
-        return [*rates, *super().receiving(gain_db)]
+        cores = self.adc.input, self.dacs[0].output
+        require(core("voltage0", "sampling_frequency").at(rate_hz, FREQUENCY_TOLERANCE_HZ) for core in cores)
+        super().prepare(rx_gain_db)
 
 
 class Fmcomms5(Ad9361):
@@ -173,9 +201,12 @@ class Fmcomms5(Ad9361):
     )
     chip_names = ("ad9361-phy", "ad9361-phy-B")
     dac_names = ("cf-ad9361-dds-core-lpc", "cf-ad9361-dds-core-B")
+    adc_name = "cf-ad9361-A"
 
     def open_device(self) -> Any:
-        return adi_device("FMComms5", self.context, self.uri)
+        # Given libad9361, the constructor would sync the chips, and so move their phases, at every open.
+        with replaced("adi.fmcomms5", "libad9361", None):
+            return adi_device("FMComms5", self.context, self.uri)
 
     def retune(self, carrier_hz: int, rate_hz: int) -> None:
         """Tune, then align the chips' sample clocks. pyadi-iio skips that unless libad9361 is installed."""

@@ -1,4 +1,4 @@
-"""IIO attributes, written only when they are wrong and always read back."""
+"""IIO attributes. Many read back from a driver's cache, so a setting is written whatever it reads."""
 
 import errno
 from collections.abc import Iterable, Iterator
@@ -8,8 +8,9 @@ from typing import Any
 
 from tbmimo.model.errors import HardwareError
 
-#: How a board that is listening says no. Any other error means that the link has failed.
-_REFUSALS = {errno.EINVAL, errno.ERANGE, errno.EOPNOTSUPP, errno.EACCES, errno.EPERM, errno.EFAULT}
+#: How a board that is listening says no, in Linux's numbers. Any other error means that the link has failed.
+#: 71 is EPROTO, 95 is EOPNOTSUPP, and 524 is the kernel's own ENOTSUPP.
+_REFUSALS = {errno.EINVAL, errno.ERANGE, errno.EACCES, errno.EPERM, errno.EFAULT, 71, 95, 524}
 
 
 @contextmanager
@@ -30,10 +31,15 @@ class Attribute:
     owner: Any
     name: str
     label: str
+    debug: bool = False
+
+    @property
+    def _handles(self) -> Any:
+        return self.owner.debug_attrs if self.debug else self.owner.attrs
 
     def read(self, suffix: str = "") -> str:
         """The value, or an empty string where the board has none to give."""
-        handle = self.owner.attrs.get(self.name + suffix)
+        handle = self._handles.get(self.name + suffix)
         with refusable():
             return "" if handle is None else str(handle.value).strip()
         return ""
@@ -50,13 +56,17 @@ class Attribute:
         # Kernel drivers parse neither exponents nor, where they expect an integer, a decimal point.
         text = value if isinstance(value, str) else f"{value:.6f}".rstrip("0").rstrip(".")
         with refusable():
-            self.owner.attrs[self.name].value = text
+            self._handles[self.name].value = text
             return True
         return False
 
     def at(self, value: float | str, tolerance: float = 1e-6) -> "Setting":
         """This attribute at a value, which the board may round by up to the tolerance."""
         return Setting(self, value, tolerance)
+
+    def blindly(self, value: float | str) -> "Setting":
+        """This attribute at a value that it is known not to read back."""
+        return Setting(self, value, None)
 
 
 @dataclass(frozen=True)
@@ -65,9 +75,12 @@ class Setting:
 
     attribute: Attribute
     value: float | str
-    tolerance: float
+    #: None where the attribute cannot tell.
+    tolerance: float | None
 
     def holds(self) -> bool:
+        if self.tolerance is None:
+            return True
         if isinstance(self.value, str):
             return self.attribute.read() == self.value
         return abs(self.attribute.number() - self.value) <= self.tolerance
@@ -79,19 +92,23 @@ class Setting:
         return f"{found} (the board allows {allowed})" if allowed else found
 
 
+def unmet(settings: Iterable[Setting]) -> list[Setting]:
+    """Those that do not read back: to check them, or to spare a chip writes that would disturb it."""
+    return [setting for setting in settings if not setting.holds()]
+
+
 def attempt(settings: Iterable[Setting]) -> list[Setting]:
-    """Bring about each setting in turn, and return those that do not read back."""
+    """Write each setting in turn, and return those that do not read back."""
     failed = []
     for setting in settings:
+        setting.attribute.write(setting.value)
         if not setting.holds():
-            setting.attribute.write(setting.value)
-            if not setting.holds():
-                failed.append(setting)
+            failed.append(setting)
     return failed
 
 
 def require(settings: Iterable[Setting]) -> None:
-    """Bring about each setting in turn, or raise `HardwareError`."""
+    """Write each setting in turn and read it back, or raise `HardwareError`."""
     if failed := attempt(settings):
         raise HardwareError(
             f"The board did not take a setting: {failed[0].complaint()}. "
@@ -107,27 +124,58 @@ class Device:
         self.iio = context.find_device(name)
         if self.iio is None:
             raise HardwareError(f"The board has no device {name}. Check its image with `tbmimo doctor`.")
+        # pylibiio builds all of a device's channels anew at each look-up.
+        self._channels = {(channel.id, channel.output): channel for channel in self.iio.channels}
 
-    def has(self, channel: str, output: bool) -> bool:
-        return self.iio.find_channel(channel, output) is not None
+    def has(self, channel: str, output: bool, attribute: str) -> bool:
+        return (channel, output) in self._channels and attribute in self._channels[channel, output].attrs
+
+    def has_own(self, name: str) -> bool:
+        return name in self.iio.attrs
 
     def own(self, name: str) -> Attribute:
         """An attribute of the device itself."""
         return self._attribute(self.iio, name, self.name)
 
     def input(self, channel: str, name: str) -> Attribute:
-        return self._attribute(self.iio.find_channel(channel, False), name, f"{self.name} input {channel}")
+        return self._attribute(self._channels.get((channel, False)), name, f"{self.name} input {channel}")
 
     def output(self, channel: str, name: str) -> Attribute:
-        return self._attribute(self.iio.find_channel(channel, True), name, f"{self.name} output {channel}")
+        return self._attribute(self._channels.get((channel, True)), name, f"{self.name} output {channel}")
+
+    def each(self, name: str) -> list[Attribute]:
+        """Every attribute of this name, on the device or on any channel. Not every image has all."""
+        found = [self.own(name)] if self.has_own(name) else []
+        if name in self.iio.debug_attrs:
+            found.append(Attribute(self.iio, name, f"{self.name} {name}", debug=True))
+        # Channels share an attribute by naming the same file.
+        by_file = {
+            channel.attrs[name].filename: (self.output if output else self.input)(key, name)
+            for (key, output), channel in self._channels.items()
+            if name in channel.attrs
+        }
+        return [*found, *by_file.values()]
 
     def tones(self) -> list[str]:
         """The channels of a DAC core's tone generator (DDS), in order."""
-        count = sum(channel.id.startswith("altvoltage") for channel in self.iio.channels)
+        count = sum(key.startswith("altvoltage") for key, _ in self._channels)
         return [f"altvoltage{index}" for index in range(count)]
+
+    def scan_elements(self) -> list[Any]:
+        """The libiio channels that make up the device's buffer: I and Q count as one each."""
+        return [channel for channel in self._channels.values() if channel.scan_element]
 
     @staticmethod
     def _attribute(owner: Any, name: str, place: str) -> Attribute:
         if owner is None or name not in owner.attrs:
             raise HardwareError(f"{place} has no attribute {name}. Install a current ADI image on the board.")
         return Attribute(owner, name, f"{place} {name}")
+
+
+def gpio_pins(context: Any) -> dict[str, Attribute]:
+    """The level of each output pin, by its label."""
+    if context.find_device("one-bit-adc-dac") is None:
+        return {}
+    gpio = Device(context, "one-bit-adc-dac")
+    labelled = (pin.id for pin in gpio.iio.channels if pin.output and "label" in pin.attrs)
+    return {gpio.output(pin, "label").read(): gpio.output(pin, "raw") for pin in labelled}

@@ -9,11 +9,13 @@ from tbmimo.hw.boards.limits import (
     Limits,
     buffer_violations,
     ceiling_violations,
+    not_stock,
     port_violations,
     setting_violations,
 )
-from tbmimo.hw.boards.mxfe import Ad9081, QuadMxfe
+from tbmimo.hw.boards.mxfe import Ad9081
 from tbmimo.hw.boards.phaser import Phaser, has_front_end
+from tbmimo.hw.boards.quad import QuadMxfe
 from tbmimo.model.config.schema import BenchConfig
 from tbmimo.model.errors import HardwareError, InputError
 
@@ -39,13 +41,24 @@ def violations(config: BenchConfig, period: int = 0, capture_samples: int = 0) -
     if config.radio.board == "sim":
         return found
     board = board_type(config.radio.board)
+    limits = board.limits_at(config.radio.sample_rate_hz)
+    if config.radio.calibration_board and board is not QuadMxfe:
+        found.append(f"radio.calibration_board is for quad-mxfe; a {board.name} has none. Remove it.")
+    ports = list(port_violations(config, limits.tx_ports, limits.rx_ports))
     return [
         *found,
-        *setting_violations(config, board.limits),
-        *board.own_violations(config),
-        *port_violations(config, board.limits.tx_ports, board.limits.rx_ports),
-        *buffer_violations(board.name, board.limits, period, capture_samples),
+        *setting_violations(config, limits),
+        *(ports or board.own_violations(config)),
+        *buffer_violations(board.name, limits, period, capture_samples),
     ]
+
+
+def cautions(config: BenchConfig) -> list[str]:
+    """What the config needs of a board beyond ADI's stock images."""
+    radio = config.radio
+    if radio.board == "sim":
+        return []
+    return list(not_stock(radio.board, board_limits(radio.board), radio.sample_rate_hz))
 
 
 def identify(context: Any, uri: str) -> type[Board]:

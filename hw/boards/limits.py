@@ -25,6 +25,8 @@ class Limits:
     sample_rate_hz: tuple[float, float]
     tx_gain_db: tuple[float, float]
     rx_gain_db: tuple[float, float]
+    #: Where an image or a profile fixes the rate: those of ADI's stock ones.
+    stock_rates_hz: tuple[float, ...] = ()
 
 
 def ceiling_violations(radio: RadioConfig) -> Iterator[str]:
@@ -50,6 +52,16 @@ def setting_violations(config: BenchConfig, limits: Limits) -> Iterator[str]:
         if value is not None and not low <= value <= high:
             allowed = f"only {low:g}" if low == high else f"{low:g} to {high:g}"
             yield f"{key} is {value:g}, but {radio.board} allows {allowed}. Change it to fit."
+
+
+def not_stock(board: str, limits: Limits, rate_hz: float) -> Iterator[str]:
+    """A caution, if the board has this rate only with an image or a profile of the user's own."""
+    if limits.stock_rates_hz and rate_hz not in limits.stock_rates_hz:
+        stock = " or ".join(f"{stock_hz / 1e6:g}" for stock_hz in limits.stock_rates_hz)
+        yield (
+            f"{rate_hz / 1e6:g} MS/s is not stock: ADI's images run {board} at {stock} MS/s. A real board "
+            "needs an image or profile of your own for this rate, or else a stock radio.sample_rate_hz."
+        )
 
 
 def port_violations(config: BenchConfig, tx_ports: int, rx_ports: int) -> Iterator[str]:

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from tbmimo.hw.boards.ad9361 import Pluto
-from tbmimo.hw.boards.attributes import Attribute, Device, Setting, require
+from tbmimo.hw.boards.attributes import Attribute, Device, Setting, gpio_pins, require
 from tbmimo.hw.boards.board import FREQUENCY_TOLERANCE_HZ
 from tbmimo.hw.boards.library import open_context
 from tbmimo.hw.boards.splice import align, change_between
 from tbmimo.hw.boards.stream import Refill
 from tbmimo.model.arrays import ComplexArray
-from tbmimo.model.capture import RadioInfo
+from tbmimo.model.capture import Capture, RadioInfo
 from tbmimo.model.config.schema import BenchConfig
 from tbmimo.model.errors import HardwareError
 from tbmimo.model.flags import Flag
@@ -39,7 +39,7 @@ _BEAMFORMER = {
 
 def has_front_end(context: Any) -> bool:
     """Whether a context is the Raspberry Pi that controls a Phaser."""
-    return all(context.find_device(name) is not None for name in ("adf4159", "one-bit-adc-dac"))
+    return any(context.find_device(name) is not None for name in ("BEAM0", "adar1000_0"))
 
 
 class FrontEnd:
@@ -50,9 +50,7 @@ class FrontEnd:
         # Older images give the beamformers no label.
         names = [f"BEAM{n}" if context.find_device(f"BEAM{n}") else f"adar1000_{n}" for n in range(2)]
         self.beamformers = [Device(context, name) for name in names]
-        gpio = Device(context, "one-bit-adc-dac")
-        outputs = [channel.id for channel in gpio.iio.channels if channel.output]
-        self._pins = {gpio.output(pin, "label").read(): gpio.output(pin, "raw") for pin in outputs}
+        self._pins = gpio_pins(context)
 
     def pin(self, label: str) -> Attribute:
         if label not in self._pins:
@@ -64,7 +62,7 @@ class FrontEnd:
         require(chip.own(name).at(value) for chip in self.beamformers for name, value in _BEAMFORMER.items())
         for patch, (chip, channel) in enumerate(_PATCHES):
             on = int(patch in patches)
-            # An `attenuation` of 1 bypasses the attenuator.
+            # An `attenuation` of 1 bypasses the attenuator. A patch is deaf until its phase is written.
             values = {"powerdown": 1 - on, "attenuation": on, "hardwaregain": 127 * on, "phase": 0}
             device = self.beamformers[chip]
             require(device.input(f"voltage{channel}", name).at(value) for name, value in values.items())
@@ -131,23 +129,24 @@ class Phaser(Pluto):
         return [self.front.pin("VCTRL_2").at(1), *super().loud([_TX_STREAM], gain_db)]
 
     def tuning(self, carrier_hz: int, rate_hz: int) -> list[Setting]:
+        return [*super().tuning(INTERMEDIATE_HZ, rate_hz), *self._oscillator(carrier_hz)]
+
+    def _oscillator(self, carrier_hz: int) -> list[Setting]:
         synthesiser = self.front.synthesiser
         # With the divider pins at 0, TX_SW alone moves the switch.
         pins = {"VCTRL_1": 1, "DIV_MR": 0, "DIV_S0": 0, "DIV_S1": 0, "DIV_S2": 0, "TR": 0}
         quarter_hz = (carrier_hz + INTERMEDIATE_HZ) // 4
         return [
-            *super().tuning(INTERMEDIATE_HZ, rate_hz),
             *(self.front.pin(label).at(level) for label, level in pins.items()),
             synthesiser.output("altvoltage0", "ramp_mode").at("disabled"),
             synthesiser.output("altvoltage0", "frequency").at(quarter_hz, FREQUENCY_TOLERANCE_HZ),
+            # This write sends all registers to the synthesiser.
             synthesiser.output("altvoltage0", "powerdown").at(0),
         ]
 
     def retune(self, carrier_hz: int, rate_hz: int) -> None:
         super().retune(INTERMEDIATE_HZ, rate_hz)
-        require(self.tuning(carrier_hz, rate_hz))
-        # This write sends all registers to the synthesiser.
-        self.front.synthesiser.output("altvoltage0", "powerdown").write(0)
+        require(self._oscillator(carrier_hz))
 
     def transmit(self, drive: ComplexArray) -> None:
         self._drive = drive.conj()
@@ -158,27 +157,28 @@ class Phaser(Pluto):
         require([self.front.pin("TX_SW").at(1 - self.wiring.tx_ports[row])])
         self.send(self._drive[row : row + 1], self.wiring.tx_ports[row : row + 1])
 
-    def capture(self, samples: int, refill: Refill) -> tuple[ComplexArray, set[Flag]]:
+    def capture(self, samples: int, refill: Refill) -> Capture:
         drive = self._drive
         if drive is None or len(drive) == 1:
-            block, flags = super().capture(samples, refill)
-            return block.conj(), flags
-        blocks, flags = [], set()
+            capture = super().capture(samples, refill)
+            return replace(capture, samples=capture.samples.conj())
+        captures = []
         # The first port is heard again at the end, to show whether the scene stood still meanwhile.
         for step, row in enumerate((0, 1, 0)):
             if step:
                 self._send_row(row)
-            block, found = super().capture(samples + drive.shape[1], refill)
-            blocks.append(block)
-            flags |= found
-        if max(np.abs(block.view(np.float32)).max() for block in blocks) >= 1 - 1 / self.adc_full_scale:
+            captures.append(super().capture(samples + drive.shape[1], refill))
+        blocks = [capture.samples for capture in captures]
+        flags = {flag for capture in captures for flag in capture.flags}
+        if max(np.abs(block.view(np.float32)).max() for block in blocks) >= 1 - 2 ** (1 - self.bits):
             flags.add(Flag.CLIPPED)
         first, second, again = align(blocks, drive[[0, 1, 0]], samples)
         drift, moved = change_between(first, again, drive[0])
         if moved:
             flags.add(Flag.UNALIGNED)
         # Half of the drift fell between the ports, where it would spoil the subtraction of the leakage.
-        return (first + second * np.complex64(np.exp(-0.5j * drift))).conj(), flags
+        joined = first + second * np.complex64(np.exp(-0.5j * drift))
+        return Capture(joined.conj(), captures[0].time_s, tuple(flags))
 
     def mute(self) -> list[str]:
         self._drive = None

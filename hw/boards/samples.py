@@ -38,13 +38,18 @@ def to_codes(drive: ComplexArray, bits: int) -> ComplexArray:
 def slipped(samples: ComplexArray, period: int) -> bool:
     """Whether the strongest row's last period is a shifted copy of its first: samples went missing between.
 
-    It stays silent unless that row stands well above the noise.
+    It needs a signal that the correlation of two periods lifts out of the noise.
     """
     whole = samples.shape[1] // period * period
     if whole < 2 * period:
         return False
     row = samples[np.argmax(np.var(samples[:, :period], axis=1))]
-    first, last = (part - part.mean() for part in (row[:period], row[whole - period : whole]))
+    starts = (0, period, whole - period)
+    first, second, last = (part - part.mean() for part in (row[start : start + period] for start in starts))
     match = np.abs(np.fft.ifft(np.fft.fft(last) * np.fft.fft(first).conj()))
-    # Two targets that trade places in phase match each other by a half at most.
-    return bool(match.max() > max(0.7 * np.linalg.norm(first) * np.linalg.norm(last), 1.2 * match[0]))
+    lag = int(np.argmax(match))
+    # Unrelated periods match by a Rayleigh variable, which passes this at one lag in 1e7 captures.
+    chance = np.linalg.norm(first) * np.linalg.norm(last) * np.sqrt(np.log(1e7 * period) / period)
+    # Two targets that trade places in phase match each other by half, and at both signs of the lag.
+    signal, mirrored = abs(np.vdot(first, second)), match[-lag] * (2 * lag != period)
+    return bool(match[lag] > max(chance, 0.7 * signal, 1.2 * match[0], 1.5 * mirrored))

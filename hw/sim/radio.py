@@ -1,14 +1,18 @@
 """The `sim:` radio: the simulated bench with no board and no libiio in between."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from tbmimo.hw.sim.paths import amplitude
 from tbmimo.hw.sim.world import World, quantise
 from tbmimo.model import clock
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.capture import Capture, RadioInfo
+from tbmimo.model.config.radio import RadioConfig
 from tbmimo.model.errors import InputError
-from tbmimo.model.protocols import Radio
+from tbmimo.model.protocols import Cabling, Radio
 from tbmimo.model.wiring import wiring_of
 
 CONVERTER_BITS = 16
@@ -34,6 +38,8 @@ class SimulatedRadio(Radio):
         )
         self._dac: ComplexArray = np.zeros((max(wiring.tx_ports) + 1, 32), np.complex64)
         self._opened_s = clock.now()
+        #: The scene's levels hold at these gains.
+        self._nominal = config.radio
 
     def transmit(self, drive: ComplexArray) -> None:
         if not all(part.min() >= -1 and part.max() <= 1 for part in (drive.real, drive.imag)):
@@ -41,6 +47,7 @@ class SimulatedRadio(Radio):
         dac = np.zeros((len(self._dac), drive.shape[1]), np.complex64)
         for port, row in zip(self._wiring.tx_ports, drive, strict=True):
             dac[port] = self._converted(row)
+        dac *= np.float32(amplitude(self.info.tx_gain_db - self._nominal.tx_gain_db))
         dac.flags.writeable = False
         self._dac = dac
 
@@ -54,12 +61,21 @@ class SimulatedRadio(Radio):
         )
         ports = list(self._wiring.rx_ports)
         rows = analogue if ports == list(range(len(analogue))) else analogue[ports]
+        if gain_db := self.info.rx_gain_db - self._nominal.rx_gain_db:
+            rows *= np.float32(amplitude(gain_db))
         for row in rows:
             row[:] = self._converted(row)
         return Capture(rows, self._opened_s + self.world.time_s, truth=self.world.truth)
 
     def mute(self) -> None:
         self._dac = np.zeros(self._dac.shape, np.complex64)
+
+    def adjust(self, radio: RadioConfig) -> None:
+        self.mute()
+        self.info = replace(self.info, tx_gain_db=radio.tx_gain_db, rx_gain_db=radio.rx_gain_db)
+
+    def cable(self, cabling: Cabling | None) -> None:
+        self.world.switch(cabling)
 
     def close(self) -> None:
         self.mute()

@@ -16,10 +16,14 @@ from tbmimo.hw.sim.propagation import Propagation
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.config.scene import Impairments, SceneConfig
+from tbmimo.model.protocols import Cabling
 from tbmimo.model.wiring import paired, wiring_of
 
 #: What the attenuators in the reference and loopback cables let through.
 CABLE_GAIN = 0.25
+#: The ADQUADMXFE-CAL: a 10 dB pad between ports of the same number; or a 2 dB pad between a sixteen-way
+#: combiner and a sixteen-way splitter, each of which passes a quarter of the amplitude.
+_PAIRED_GAIN, _SUMMED_GAIN = 10 ** (-10 / 20), 10 ** (-2 / 20) / 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +43,9 @@ class Setup:
 class Response:
     """`settings` are the carrier, the sample rate, and the samples of delay that all paths have gained."""
 
-    def __init__(self, setup: Setup, dac: ComplexArray, settings: tuple[float, float, float]) -> None:
+    def __init__(
+        self, setup: Setup, dac: ComplexArray, settings: tuple[float, float, float], cabling: Cabling | None
+    ) -> None:
         self._dac, self._settings = dac.copy() if dac.flags.writeable else dac, settings
         carrier_hz, self.rate_hz, late_samples = settings
         scene, paths, wiring, period = setup.scene, setup.paths, wiring_of(setup.bench.config), dac.shape[1]
@@ -67,7 +73,12 @@ class Response:
         self.antenna_of = {int(port): index for index, port in enumerate(self._rx_ports[:receivers])}
         self.emitters: list[Emitter] = []
         self._field: Field | None = None
-        if scene.loopback:
+        if scene.loopback == "calibration_board":
+            same = np.equal.outer(wiring.rx_ports, wiring.tx_ports)
+            gains = same * _PAIRED_GAIN * (cabling == "pairs") + _SUMMED_GAIN * (cabling == "splitter")
+            shares = [gains * (chip_of == chip) @ sent for chip in range(len(chips))]
+            arrivals, self._reference = [Arrival(np.stack(shares))], None
+        elif scene.loopback:
             cables = paired(elements, receivers).T | (scene.loopback == "splitter")
             gains = CABLE_GAIN * cables / np.sqrt(cables.sum(axis=1, keepdims=True))
             arrivals = [Arrival(np.stack([gains * own @ sent[:elements] for own in chips]))]

@@ -12,6 +12,7 @@ from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.config.scene import SceneConfig
 from tbmimo.model.errors import InputError
+from tbmimo.model.protocols import Cabling
 from tbmimo.model.result import Target
 
 
@@ -53,6 +54,7 @@ class World:
         self.time_s = 0.0
         self._set_out_s: float | None = None
         self._drift_deg = self._drift_samples = 0.0
+        self._cabling: Cabling | None = "pairs"
         self.scene = self._scene = bench.config.scene
 
     @property
@@ -79,6 +81,11 @@ class World:
         moved_s = 0.0 if self._set_out_s is None else self.time_s - self._set_out_s
         return () if self._scene.loopback else tuple(body.truth(moved_s) for body in self._targets)
 
+    def switch(self, cabling: Cabling | None) -> None:
+        """Set the scene's calibration board, if it has one. None connects nothing."""
+        if cabling != self._cabling:
+            self._cabling, self._response = cabling, None
+
     def receive(
         self, dac: ComplexArray, samples: int, *, carrier_hz: float, sample_rate_hz: float, at_s: float = 0.0
     ) -> ComplexArray:
@@ -88,7 +95,7 @@ class World:
         """
         period, settings = dac.shape[1], (carrier_hz, sample_rate_hz, self._drift_samples)
         if self._response is None or not self._response.is_for(dac, settings):
-            self._response = Response(self._setup, dac, settings)
+            self._response = Response(self._setup, dac, settings, self._cabling)
         start = int(self._rng.integers(period)) * self._scene.random_start
         first = -(-max(self._clock, round(at_s * sample_rate_hz)) // period)
         repeats = -(-(start + samples) // period)

@@ -20,8 +20,12 @@ class Fault(Section):
 
 
 class EmulatorConfig(Section):
-    """Habits of real boards, each of which can be switched off."""
+    """How the board starts; and habits of real boards, each of which can be switched off."""
 
+    #: One of ADI's stock images. None: the board has whichever suits the config, or a profile for its rate.
+    image: str | None = None
+    #: Start as other programs leave a board, not as it boots.
+    used: bool = False
     #: Gain control and tracking loops run from boot until a driver stops them.
     agc: bool = True
     tracking: bool = True
@@ -35,8 +39,8 @@ class EmulatorConfig(Section):
     bit_alignment: bool = True
     buffer_limits: bool = True
     overflow_register: bool = True
-    #: The overflow bit is also set whenever no block is being filled, as on some FPGA designs.
-    overflow_when_idle: bool = False
+    #: The overflow bit is also set whenever no block is being filled, as ADI's DMA sets it.
+    overflow_when_idle: bool = True
     #: Without a transmit buffer, the DAC plays its tone generator.
     dds_fallback: bool = True
     faults: tuple[Fault, ...] = ()

@@ -1,6 +1,8 @@
 """The `radio` section."""
 
-from typing import Literal, TypeAlias
+from typing import Annotated, Literal, TypeAlias
+
+from pydantic import Field
 
 from tbmimo.model.config.emulator import EmulatorConfig
 from tbmimo.model.config.fields import Decibels, Hertz, Index, Seconds, Section
@@ -34,6 +36,10 @@ class RadioConfig(Section):
     timeout_s: Seconds = 5.0
     #: How often a dropped link is reopened before the capture fails.
     retries: Index = 3
+    #: The transmitter is muted when no CPI has been asked for in so long, and resumes with the next.
+    idle_mute_s: Annotated[Seconds, Field(le=60)] = 5.0
+    #: For `quad-mxfe`: `calibrate loopback` and `qualify` switch ADI's calibration board themselves.
+    calibration_board: bool = False
     #: For `phaser`: the libiio URI of its Raspberry Pi.
     control_uri: str | None = None
     emulator: EmulatorConfig = EmulatorConfig()

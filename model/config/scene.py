@@ -183,8 +183,9 @@ class SceneConfig(Section):
     noise_dbfs: Literal[False] | Decibels = -70.0
     quantise: bool = True
     random_start: bool = True
-    #: Cables instead of antennas: from every element to every receiver, or from the nth to the nth.
-    loopback: Literal[False, "splitter", "pairs"] = False
+    #: Cables instead of antennas: from every element to every receiver, or from the nth to the nth;
+    #: or the Quad-MxFE's calibration board, which the radio switches.
+    loopback: Literal[False, "splitter", "pairs", "calibration_board"] = False
     impairments: Impairments = Impairments()
     #: None: free space.
     room: RoomConfig | None = None

@@ -1,11 +1,13 @@
 """Commands that deal with a board itself: emulate, mute and doctor."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from tbmimo.cli import options
 from tbmimo.cli.output import say, warn
+from tbmimo.model.errors import InputError
 
 _URI = typer.Argument(metavar="URI", help="The board's libiio URI, such as ip:HOST.")
 
@@ -37,18 +39,39 @@ def emulate(
 
 
 def mute(uri: Annotated[str, _URI]) -> None:
-    """Silence a board's transmitter, as after a crash. It reads that back, and needs no config."""
+    """Silence a board's transmitter, as after a crash. It needs no config, and ends any run on it."""
     from tbmimo.hw.boards import mute_board
 
     say(f"The {mute_board(uri)} at {uri} is muted.")
 
 
-def doctor(uri: Annotated[str | None, _URI] = None, config: options.OptionalConfig = None) -> None:
+def doctor(
+    uri: Annotated[str | None, _URI] = None,
+    config: options.OptionalConfig = None,
+    dump: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Save the board's description, without serial numbers or addresses."
+        ),
+    ] = None,
+    force: options.Force = False,
+) -> None:
     """Check libiio and pyadi-iio, and the board if a URI is given. Changes nothing."""
     from tbmimo.hw.boards.doctor import examine
     from tbmimo.model.config.reader import read_config
+    from tbmimo.recordings.destination import check_destination, drafted
 
-    for finding in examine(uri, read_config(config) if config else None):
+    def save(description: str) -> str:
+        assert dump is not None
+        with drafted(dump, force) as draft:
+            draft.write_text(description, encoding="utf-8")
+        return f"ok  saved its description in {dump}"
+
+    if dump is not None:
+        if uri is None:
+            raise InputError("--dump saves a board's description. Give the board's URI too.")
+        check_destination(dump, force, config)
+    for finding in examine(uri, read_config(config) if config else None, save if dump else None):
         say(finding)
 
 

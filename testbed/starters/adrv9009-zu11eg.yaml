@@ -23,7 +23,7 @@ range:
 
 radio:
   board: adrv9009-zu11eg
-  sample_rate_hz: 122.88e6  # must be the rate of the board's profile
+  sample_rate_hz: 245.76e6  # that of ADI's stock image; another rate needs a profile of your own
   tx_gain_db: -30           # below full power
   max_tx_gain_db: -10       # the ceiling: a higher tx_gain_db is refused
   rx_gain_db: 20            # 0 to 30

@@ -25,7 +25,7 @@ radio:
   board: phaser
   # control_uri: ip:phaser.local   # its Raspberry Pi; needed for a real board
   sample_rate_hz: 30.0e6
-  tx_gain_db: -30           # below full power
+  tx_gain_db: -30           # below full power; over the air, single patches need about -10
   max_tx_gain_db: -10       # the ceiling: a higher tx_gain_db is refused
   rx_gain_db: 20            # the Pluto's, -3 to 71
   tx_ports: [0, 1]          # OUT1 and OUT2

@@ -33,6 +33,7 @@ radio:
   reference:                # a coupler on the first element's cable, attenuated, to the last receiver
     tx_port: 0
     rx_port: 15
+  # calibration_board: true # an ADQUADMXFE-CAL is attached, for `calibrate loopback` and `qualify`
 
 scene:                      # for the emulator only
   targets:

@@ -8,13 +8,14 @@ from importlib import metadata, resources
 from xml.etree import ElementTree
 
 import numpy as np
+import pytest
 import yaml
 
 from support.tools import make_bench
 from tbmimo.emulation import Emulator, emulate
 from tbmimo.hw.boards import open_board
 from tbmimo.hw.boards.catalog import BOARDS
-from tbmimo.hw.boards.library import load_adi
+from tbmimo.hw.boards.library import load_adi, load_iio
 from tbmimo.hw.sim.emulator.board import EmulatedBoard
 from tbmimo.hw.sim.emulator.devices import Device
 from tbmimo.model.wiring import wiring_of
@@ -23,6 +24,8 @@ from tbmimo.starters import starter_text
 
 NAMES = list(BOARDS)
 PERIOD = 256
+#: What `cable_gain` gives on a sound board.
+WHOLE = 0, pytest.approx(0.25, rel=0.02)
 #: A board that needs no calibration.
 CLEAN = {"impairments": {"channel_errors": False, "leakage_db": False}}
 #: Noiseless cables from the nth element to the nth receiver, which pass a quarter of the amplitude.
@@ -98,14 +101,38 @@ def plain_adi(kind, uri):
         device.tx_destroy_buffer()
 
 
-def dump_devices(name):
-    """The devices of a real board, from ADI's dump of it in the pytest-libiio wheel."""
-    path = metadata.distribution("pytest-libiio").locate_file(f"pytest_libiio/resources/devices/{name}.xml")
+@contextmanager
+def attributes(uri):
+    """Another program's view of a board: `attribute("ad9361-phy", "OUTPUT voltage0", "hardwaregain")`."""
+    context = load_iio().Context(uri)
+
+    def attribute(device, place, name):
+        owner = context.find_device(device)
+        direction, _, channel = place.partition(" ")
+        return (owner.find_channel(channel, direction == "OUTPUT") if place else owner).attrs[name]
+
+    yield attribute
+
+
+def cable_gain(radio, drive, row=1):
+    """The delay and the gain of one of the `CABLES`, which should be 0 and 0.25."""
+    radio.transmit(drive)
+    lag, gain = strongest_path(radio.capture(drive.shape[1]).samples[row], drive[row])
+    return lag, abs(gain)
+
+
+def adi_dump(name):
+    """ADI's description of a real board, from the pytest-libiio wheel."""
+    return metadata.distribution("pytest-libiio").locate_file(f"pytest_libiio/resources/devices/{name}.xml")
+
+
+def dump_devices(path):
+    """The devices in one of ADI's descriptions, or in one from `tbmimo doctor --dump`."""
     devices = []
     for element in ElementTree.parse(path).iterfind("device[@name]"):
-        device = Device(element.get("name"))
+        device = Device(element.get("name"), element.get("label", ""))
         for place, tag in (("", "attribute"), ("DEBUG", "debug-attribute"), ("BUFFER", "buffer-attribute")):
-            device.add(place, {item.get("name"): item.get("value") for item in element.iterfind(tag)})
+            device.add(place, {item.get("name"): item.get("value", "0x0") for item in element.iterfind(tag)})
         scan = {}
         for channel in element.iterfind("channel"):
             place = f"{channel.get('type').upper()} {channel.get('id')}"

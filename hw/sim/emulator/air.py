@@ -11,6 +11,7 @@ from tbmimo.hw.sim.world import World
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.config.scene import SceneConfig
+from tbmimo.model.protocols import Cabling
 
 #: The peak that an AGC steers for, and how far each of its decibels turns the phase.
 _AGC_PEAK = 0.5
@@ -28,6 +29,7 @@ class Moment:
     receivers: list[Chain]
     sample_rate_hz: float
     scene: SceneConfig
+    cabling: Cabling | None
 
 
 class Air:
@@ -48,6 +50,7 @@ class Air:
         """The analogue samples of each receive stream."""
         if self.world.scene is not moment.scene:
             self.world.scene = moment.scene
+        self.world.switch(moment.cabling)
         loudest = max(moment.transmitters, key=lambda chain: chain.gain_db)
         carrier_hz, rate_hz = abs(loudest.frequency_hz), moment.sample_rate_hz
         dac = self._radiate(moment, carrier_hz)
@@ -106,5 +109,10 @@ class Air:
 
 def _reflect(chain: Chain, row: ComplexArray) -> ComplexArray:
     """The row as it looks from the other end of the chain, but for gain and frequency."""
-    late = np.roll(row, chain.late_samples) if chain.late_samples else row
-    return late.conj() if chain.mirrored else late
+    if chain.late_samples:
+        row = np.roll(row, chain.late_samples)
+    if chain.fir is not None:
+        row = chain.fir(row)
+    if chain.image or chain.offset:
+        row = row + np.complex64(chain.image) * row.conj() + np.complex64(chain.offset)
+    return row.conj() if chain.mirrored else row

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tbmimo.hw.sim.emulator.air import Moment
-from tbmimo.hw.sim.emulator.devices import Device
+from tbmimo.hw.sim.emulator.devices import Device, lane_scales
 from tbmimo.model.arrays import ComplexArray
 
 #: The period that tones are fitted into while no buffer sets one.
@@ -17,7 +17,6 @@ _TONE_PERIOD = 4096
 class Buffer:
     """An open buffer, which belongs to one connection."""
 
-    owner: object
     samples: int
     #: The enabled scan elements; I and Q count as one each.
     lanes: list[int]
@@ -60,17 +59,23 @@ class Dacs:
         self._waveform = np.zeros((self._lanes // 2, _TONE_PERIOD), np.complex64)
         self._sources = dict.fromkeys(self._sources, "tones" if fall_back else "zeros")
 
-    def streams(self, rate_hz: float) -> ComplexArray:
-        """One period of each stream, with a full scale of 1."""
-        if set(self._sources.values()) == {"buffer"}:
-            return self._waveform
+    def streams(self, rate_hz: float, waiting: bool) -> ComplexArray:
+        """One period of each stream, with a full scale of 1. A DMA that is `waiting` sends nothing."""
         streams = self._waveform.copy()
         for core, rows in zip(self._cores, np.split(streams, len(self._cores)), strict=True):
-            if self._sources[core.name] != "buffer":
+            if self._sources[core.name] != "buffer" or waiting:
                 rows[:] = 0
             if self._sources[core.name] == "tones":
                 _add_tones(core, rows, rate_hz)
-        return streams
+        return scaled_lanes(streams, self._cores[0])
+
+
+def scaled_lanes(streams: ComplexArray, core: Device) -> ComplexArray:
+    """The streams, in place, with the core's scale on each I and Q."""
+    for lane, scale in enumerate(lane_scales(core)):
+        if scale != 1:
+            streams.view(np.float32)[lane // 2, lane % 2 :: 2] *= scale
+    return streams
 
 
 def _add_tones(core: Device, rows: ComplexArray, rate_hz: float) -> None:

@@ -72,6 +72,10 @@ class Device:
     def number(self, place: str, attribute: str) -> float:
         return leading_number(self.get(place, attribute))
 
+    def is_set(self, place: str, attribute: str) -> bool:
+        """Whether an attribute is there and not zero. Descriptions of older kernels lack some."""
+        return self.has(place, attribute) and self.number(place, attribute) != 0
+
     def put(self, place: str, attribute: str, value: object) -> None:
         self.values[self.files[place][attribute]] = str(value)
 
@@ -80,7 +84,8 @@ class Device:
         numeric = math.isfinite(self.number(place, attribute))
         if attribute == "label" or attribute.endswith("_available"):
             raise Refusal(errno.EACCES)
-        if numeric and not abs(leading_number(value)) <= (1 if attribute.endswith("scale") else 2**40):
+        largest = 2 if attribute == "calibscale" else 1 if attribute.endswith("scale") else 2**40
+        if numeric and not abs(leading_number(value)) <= largest:
             raise Refusal
         if not self.has(place, f"{attribute}_available"):
             return
@@ -106,6 +111,21 @@ def dac_core(name: str, channels: Sequence[str], streams: int) -> Device:
         tone = {"frequency": 1_000_000, "phase": 90_000 * (part == "I"), "raw": 0, "scale": "0.250000"}
         device.add(f"OUTPUT altvoltage{index}", tone, name=f"TX{index // 4 + 1}_{part}_F{index % 2 + 1}")
     return device
+
+
+def gpio_pins(labels: Sequence[str]) -> Device:
+    """Output pins, all low."""
+    device = Device("one-bit-adc-dac")
+    for index, label in enumerate(labels):
+        device.add(f"OUTPUT voltage{index}", {"label": label, "raw": 0})
+    return device
+
+
+def lane_scales(core: Device) -> list[float]:
+    """The correction that a core applies to each scan element. One built without it reads 0."""
+    return [
+        (core.has(place, "calibscale") and core.number(place, "calibscale")) or 1.0 for place in core.scan
+    ]
 
 
 def _buffered(device: Device, places: Sequence[str], sample_format: str) -> Device:

@@ -1,15 +1,23 @@
 """The emulated CN0566 Phaser: its Pluto and its Raspberry Pi's devices, at one address."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 
-from tbmimo.hw.sim.emulator.ad9361 import Pluto
-from tbmimo.hw.sim.emulator.devices import UNREADABLE, Device
-from tbmimo.hw.sim.emulator.family import OFF_DB, Chain
+import numpy as np
+
+from tbmimo.hw.sim.emulator.devices import UNREADABLE, Device, gpio_pins
+from tbmimo.hw.sim.emulator.family import OFF_DB, Chain, Write
+from tbmimo.hw.sim.emulator.pluto import PINS, Pluto
+from tbmimo.model.bench import Bench
 from tbmimo.model.config.scene import SceneConfig
+from tbmimo.model.wiring import wiring_of
 
-_PINS = ("DIV_S0", "RX_LOAD", "TR", "DIV_S1", "DIV_S2", "DIV_MR", "VCTRL_1", "VCTRL_2", "TX_SW", "BURST")
+#: The Pluto's pin, then the Raspberry Pi's.
+_PINS = (
+    *("phaser_enable", "DIV_S0", "RX_LOAD", "TR", "DIV_S1", "DIV_S2", "DIV_MR"),
+    *("VCTRL_1", "VCTRL_2", "TX_SW", "BURST"),
+)
 _SYNTHESISER = "OUTPUT altvoltage0"
 #: The patch on each channel of each beamformer. Beamformer n feeds the Pluto's input n.
 _PATCH_OF = ((6, 7, 4, 5), (2, 3, 0, 1))
@@ -23,6 +31,7 @@ _MUST_BE_ON = (
 )
 _MUST_BE_OFF = ("beam_mem_enable", "bias_mem_enable", "sequencer_enable", "tr_spi", "tr_source")
 _ATTENUATOR_DB = 16.0
+_PITCH_M = 0.014
 
 
 class Phaser(Pluto):
@@ -32,10 +41,38 @@ class Phaser(Pluto):
     def ports(self) -> tuple[int, int]:
         return 2, 8
 
-    @cached_property
-    def _latched(self) -> dict[int, tuple[float, float]]:
-        """The gain in dB and phase in degrees of each patch, as last latched."""
-        return {}
+    def boot(self) -> None:
+        super().boot()
+        #: The gain in dB and phase in degrees of each patch, as last latched.
+        self._latched: dict[int, tuple[float, float]] = {}
+        #: A vector modulator resets to no gain, and is set only when its phase is written (adar1000.c).
+        self._modulating: set[tuple[str, str]] = set()
+
+    def left_by_examples(self) -> Iterator[Write]:
+        yield from super().left_by_examples()
+        yield "adf4159", _SYNTHESISER, "ramp_mode", "continuous_triangular"
+        for label in ("VCTRL_1", "VCTRL_2", "DIV_S0"):
+            yield PINS, f"OUTPUT voltage{_PINS.index(label)}", "raw", 1
+        for name in ("adar1000_0", "adar1000_1"):
+            for channel in range(4):
+                steered = {"powerdown": 0, "hardwaregain": 60, "phase": 45 * channel}
+                yield from ((name, f"INPUT voltage{channel}", key, value) for key, value in steered.items())
+            yield name, "", "rx_load_spi", 1
+
+    def bench_for(self, bench: Bench) -> Bench:
+        """The patches that the config leaves out stand in line with its first, after those that it lists."""
+        config, listed, rx = bench.config, wiring_of(bench.config).rx_ports, bench.geometry.rx
+        assert bench.wavelength_m is not None
+        others = [patch for patch in range(8) if patch not in listed]
+        sense = np.sign((rx[-1, 0] - rx[0, 0]) * (listed[-1] - listed[0])) or 1
+        step = np.array([sense * _PITCH_M / bench.wavelength_m, 0, 0])
+        places = np.vstack([rx, *(rx[0] + (patch - listed[0]) * step for patch in others)])
+        array = config.array.model_copy(
+            update={"rx": tuple(map(tuple, (places / config.wavelengths_per_unit).tolist()))}
+        )
+        radio = config.radio.model_copy(update={"rx_ports": (*listed, *others)})
+        config = config.model_copy(update={"array": array, "radio": radio})
+        return replace(bench, config=config, geometry=replace(bench.geometry, rx=places))
 
     def scene_for(self, scene: SceneConfig) -> SceneConfig:
         """The ports are traces behind shared converters, so by default their delays are equal."""
@@ -46,13 +83,10 @@ class Phaser(Pluto):
         )
 
     def build(self) -> list[Device]:
-        pins = Device("one-bit-adc-dac")
-        for index, label in enumerate(_PINS):
-            pins.add(f"OUTPUT voltage{index}", {"label": label, "raw": 0})
         tuning = {"frequency": 3_000_000_000, "powerdown": 0, "ramp_mode": "disabled"}
         return [
-            *super().build(),
-            pins,
+            *(device for device in super().build() if device.name != PINS),
+            gpio_pins(_PINS),
             Device("adf4159").add(_SYNTHESISER, tuning),
             *map(_beamformer, range(2)),
         ]
@@ -60,18 +94,21 @@ class Phaser(Pluto):
     def write(self, device: Device, place: str, attribute: str, value: str) -> str:
         if device.name == "adf4159":
             self.retuned.add(device.name)
+        elif attribute == "phase" and device.name.startswith("adar1000"):
+            self._modulating.add((device.name, place))
         elif attribute == "rx_load_spi":
             for channel, patch in enumerate(_PATCH_OF[int(device.name[-1])]):
                 code, bypass, phase_deg = (
                     device.number(f"INPUT voltage{channel}", name)
                     for name in ("hardwaregain", "attenuation", "phase")
                 )
-                gain_db = 20 * math.log10(min(code, 127) / 127) if code > 0 else OFF_DB
+                live = code > 0 and (device.name, f"INPUT voltage{channel}") in self._modulating
+                gain_db = 20 * math.log10(min(code, 127) / 127) if live else OFF_DB
                 self._latched[patch] = gain_db - _ATTENUATOR_DB * (not bypass), phase_deg
         return super().write(device, place, attribute, value)
 
     def _pin(self, label: str) -> bool:
-        return bool(self.devices["one-bit-adc-dac"].number(f"OUTPUT voltage{_PINS.index(label)}", "raw"))
+        return bool(self.devices[PINS].number(f"OUTPUT voltage{_PINS.index(label)}", "raw"))
 
     def _mixed(self, chain: Chain, port: int, gain_db: float) -> Chain:
         synthesiser = self.devices["adf4159"]

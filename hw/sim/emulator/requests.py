@@ -7,6 +7,8 @@ from dataclasses import dataclass
 #: Longer lines and attribute values are refused. The longest real value is a FIR table of a few kilobytes.
 MAX_LINE_BYTES = 1024
 MAX_VALUE_BYTES = 1 << 16
+#: The kernel's own "not supported", which has no name in user space.
+ENOTSUPP = 524
 
 _DEVICE = r" (?P<device>[!-~]+)"
 _SIZE = r" (?P<size>[0-9]{1,18})"
@@ -48,7 +50,7 @@ class Refusal(Exception):
     """An error that the client is told about, as its negative number."""
 
     def __init__(self, code: int = errno.EINVAL) -> None:
-        super().__init__(errno.errorcode[code])
+        super().__init__(errno.errorcode.get(code, code))
         self.code = code
 
 

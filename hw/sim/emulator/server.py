@@ -139,6 +139,8 @@ class Session(socketserver.StreamRequestHandler):
                     return b""
                 case "GETTRIG":
                     raise Refusal(errno.ENOENT)
+                case "TIMEOUT":
+                    board.timeout_s = request.size / 1000
                 case "SET":
                     board.set_kernel_blocks(request)
                 case "OPEN":

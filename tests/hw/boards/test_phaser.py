@@ -82,8 +82,8 @@ def test_pluto_and_pi_at_two_addresses():
     bench = starter_bench("phaser", scene=CABLES)
     board = EmulatedBoard(bench)
     with (
-        serve_part(board, lambda name: "ad9361" in name) as pluto,
-        serve_part(board, lambda name: "ad9361" not in name) as pi,
+        serve_part(board, lambda name: "ad9361" in name or "fakedev" in name) as pluto,
+        serve_part(board, lambda name: "ad9361" not in name and "fakedev" not in name) as pi,
     ):
         with pytest.raises(HardwareError, match="control_uri"):
             open_board(pluto.uri, bench)

@@ -22,7 +22,7 @@ from tbmimo.hw.boards.library import load_adi
 
 
 def test_tx_truncates_and_wraps():
-    with radio_on("ad9081", scene=CABLES) as (board, radio, drive):
+    with radio_on("ad9081", scene=CABLES, waveform={"headroom_db": 0}) as (board, radio, drive):
         drive[:] = 1
         drive[1] = 0.9
         radio.transmit(drive)

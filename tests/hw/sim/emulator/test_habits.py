@@ -1,6 +1,6 @@
 """A client that skips a step gets bad data, unless that habit is switched off."""
 
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 import pytest
@@ -119,7 +119,7 @@ def test_dac_falls_back_to_its_tones(on):
 
 @both_ways
 def test_reading_on_sets_the_overflow_bit(on):
-    with careless(overflow_register=on) as (_, device):
+    with careless(overflow_register=on, overflow_when_idle=False) as (_, device):
         for expected in (0, 4 * on):
             device.rx()
             assert device._rxadc.reg_read(0x80000088) == expected
@@ -131,12 +131,29 @@ def test_reading_on_sets_the_overflow_bit(on):
 def test_fpga_memory_limits_the_buffer(on):
     bench = starter_bench("quad-mxfe", radio={"emulator": {"buffer_limits": on}})
     with emulate(bench) as board, plain_adi("QuadMxFE", board.uri) as device:
-        device.rx_buffer_size = 32768 + 8
-        if on:
-            with pytest.raises(OSError, match="allocate memory"):
-                device.rx()
-        else:
-            assert np.shape(device.rx()) == (16, 32768 + 8)
+        device.tx_cyclic_buffer = True
+        with pytest.raises(OSError, match="allocate memory") if on else nullcontext():
+            device.tx([np.zeros(16384 + 32, complex)] * 32)
+
+
+@pytest.mark.parametrize(("streams", "whole"), [(16, False), (8, True)])
+def test_a_capture_beyond_the_receive_memory_is_joined_from_two_fills(streams, whole):
+    with (
+        radio_on("quad-mxfe", scene=CABLES) as (board, radio, drive),
+        plain_adi("QuadMxFE", board.uri) as other,
+    ):
+        radio.transmit(drive)
+        other.rx_enabled_channels, other.rx_buffer_size = list(range(streams)), 32768 + PERIOD
+        row = other.rx()[1]
+    assert np.array_equal(row[:PERIOD], row[-PERIOD:]) == whole
+
+
+def test_clients_share_a_buffer_unless_it_is_cyclic():
+    with careless() as (board, first), plain_adi("ad9361", board.uri) as second:
+        assert (first.rx()[0].any(), second.rx()[0].any()) == (True, True)
+        second.tx_cyclic_buffer = True
+        with pytest.raises(OSError, match="busy"):
+            send(second, SENT)
 
 
 def test_scene_edits_apply_at_once_redraw_nothing_and_may_be_broken(tmp_path, caplog):
@@ -162,8 +179,9 @@ def test_scene_edits_apply_at_once_redraw_nothing_and_may_be_broken(tmp_path, ca
 
 def test_faults_can_come_from_the_config():
     faults = [{"kind": "overflow", "after_reads": 1}, {"kind": "drop_link", "after_reads": 2}]
-    with radio_on("pluto", radio={"emulator": {"faults": faults}}) as (board, radio, _):
-        assert [radio.capture(PERIOD).flags for _ in range(3)] == [(), (Flag.LOST_SAMPLES,), (Flag.GAP,)]
+    with radio_on("pluto", radio={"emulator": {"faults": faults}}) as (board, radio, drive):
+        radio.transmit(drive)
+        assert [radio.capture(4 * PERIOD).flags for _ in range(3)] == [(), (Flag.LOST_SAMPLES,), (Flag.GAP,)]
         with pytest.raises(InputError, match="drop_link"):
             board.inject("earthquake")
 

@@ -3,7 +3,7 @@
 import errno
 import socket
 import subprocess
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import numpy as np
 import pytest
@@ -134,7 +134,8 @@ def test_no_attribute_value_breaks_a_board(name):
                     board.write(targets[index], str(rng.choice(values)))
                     board.read(targets[index])
             board.open(read, None)
-            assert len(board.refill(board.buffer(read, None, receiving=True), overflow=False)) == 64
+            with pytest.raises(Refusal) if board.family.waiting(board.family.adc_name) else nullcontext():
+                assert len(board.refill(board.buffer(read, None, receiving=True), overflow=False)) == 64
             board.close(None)
 
 
