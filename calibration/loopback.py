@@ -6,8 +6,16 @@ import numpy as np
 
 from tbmimo.calibration.outcome import in_db
 from tbmimo.calibration.point_fit import background_modes, fit_point
-from tbmimo.calibration.ports import diagnose
-from tbmimo.calibration.probe import probe_any_marker
+from tbmimo.calibration.ports import (
+    NOT_LOOPED,
+    Diagnosis,
+    dead_ports,
+    diagnose,
+    diagnose_looped,
+    looped_row,
+    refuse,
+)
+from tbmimo.calibration.probe import Probe, Response, probe_any_marker
 from tbmimo.calibration.run import Run, plain_side
 from tbmimo.model.uncertainty import Uncertainty
 
@@ -15,8 +23,8 @@ from tbmimo.model.uncertainty import Uncertainty
 def measure_loopback(run: Run) -> None:
     """Paired cables show the order of the ports. Splitters, which join all to all, give their errors."""
     calibration, outcome, used = run.carried_over(), run.outcome, run.probe.in_use
-    response = probe_any_marker(run.radio, run.header, run.cpis)
-    diagnosis = diagnose(response, used, run.wiring)
+    switched = run.bench.config.radio.calibration_board
+    response, diagnosis = _through_calibration_board(run) if switched else _through_cables(run)
     run.accept(response, faults=tuple(diagnosis.faults))
     outcome.figures["DC offset"] = (
         f"at most {in_db(np.max(np.abs(response.dc) ** 2))}FS, removed in every CPI"
@@ -26,7 +34,9 @@ def measure_loopback(run: Run) -> None:
         outcome.figures["Ports"] = "each reaches its partner; for gains and phases, cable through splitters"
         outcome.calibration = calibration
         return
-    outcome.figures["Ports"] = "all alive; to check their order too, cable them in pairs"
+    outcome.figures["Ports"] = "all alive" + (
+        " and in order" if switched else "; to check their order too, cable them in pairs"
+    )
     values = response.values[used, : run.receivers]
     cables = np.ones(values.shape[:2], complex)
     bandwidth = run.bench.config.waveform.bandwidth
@@ -43,3 +53,24 @@ def measure_loopback(run: Run) -> None:
         uncertainty=Uncertainty(background_share=calibration.uncertainty.background_share),
         zero_lag=fit.extra_lag * run.has_reference,
     )
+
+
+def _through_cables(run: Run) -> tuple[Response, Diagnosis]:
+    response = probe_any_marker(run.radio, run.header, run.cpis)
+    return response, diagnose(response, run.probe.in_use, run.wiring)
+
+
+def _through_calibration_board(run: Run) -> tuple[Response, Diagnosis]:
+    """In pairs first, which also proves that the board is there: no pin tells that.
+
+    The probe sends one element at a time, so the sum of all needs no back-off.
+    """
+    run.radio.cable("pairs")
+    pairs = Probe(run.header, looped_row(run.wiring)).measure(run.radio, 2)
+    refuse(
+        [NOT_LOOPED] if pairs.anchor is None else diagnose_looped(pairs, run.probe.in_use, run.wiring).faults
+    )
+    run.radio.cable("splitter")
+    summed = run.probe.measure(run.radio, run.cpis)
+    dead = dead_ports(summed.values, summed.noise, summed.levels_dbfs, run.probe.in_use, run.wiring)
+    return summed, Diagnosis(True, dead)

@@ -12,6 +12,10 @@ from tbmimo.model.wiring import Wiring, paired
 
 #: A path carries signal if it has this share of a typical port's strongest one, and stands out of the noise.
 LIVE_SHARE, OVER_NOISE = 10 ** (-20 / 10), 30.0
+NOT_LOOPED = (
+    "the calibration board does not lead each TX port to its own RX port; check its 12 V supply, its cables "
+    "and its ribbon, or remove radio.calibration_board"
+)
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,12 @@ def missing_marker(wiring: Wiring) -> str:
         f"the reference from TX port {wiring.tx_ports[wiring.reference_row]} does not reach "
         f"RX port {wiring.rx_ports[-1]}; one of them is dead or swapped with another, or the cable is loose"
     )
+
+
+def looped_row(wiring: Wiring) -> int:
+    """A drive row for the marker while a calibration board leads each port to the port of the same number."""
+    listening = wiring.rx_ports if wiring.reference_row is None else wiring.rx_ports[-1:]
+    return next((row for row, port in enumerate(wiring.tx_ports) if port in listening), 0)
 
 
 def refuse(faults: list[str]) -> None:
@@ -74,14 +84,28 @@ def diagnose(response: Response, in_use: BoolArray, wiring: Wiring) -> Diagnosis
     heard = _heard(values, noise, levels)
     if not heard.any():
         return Diagnosis(True, ["no transmit port reaches any receiver; check the antennas or cables"])
-    if heard[np.ix_(heard.any(axis=1), heard.any(axis=0))].mean() > 0.7:
+    if _all_to_all(heard):
         return Diagnosis(True, faults + dead_ports(values, noise, levels, in_use, wiring))
-    return Diagnosis(False, faults + _pair_faults(heard, in_use, wiring))
+    return Diagnosis(False, faults + _pair_faults(heard, paired(*heard.shape), in_use, wiring))
 
 
-def _pair_faults(heard: BoolArray, in_use: BoolArray, wiring: Wiring) -> list[str]:
+def diagnose_looped(response: Response, in_use: BoolArray, wiring: Wiring) -> Diagnosis:
+    """Through a calibration board, where the reference's receiver is one like the others."""
+    heard = _heard(response.values, response.noise, response.levels_dbfs)
+    if not heard.any() or _all_to_all(heard):
+        return Diagnosis(False, [NOT_LOOPED])
+    cabled = np.equal.outer(wiring.tx_ports[: len(heard)], wiring.rx_ports)
+    return Diagnosis(False, _pair_faults(heard, cabled, in_use, wiring))
+
+
+def _all_to_all(heard: BoolArray) -> bool:
+    live = heard[np.ix_(heard.any(axis=1), heard.any(axis=0))]
+    return bool(live.mean() > 0.7)
+
+
+def _pair_faults(heard: BoolArray, cabled: BoolArray, in_use: BoolArray, wiring: Wiring) -> list[str]:
     """One cable cannot tell which of its two ends is at fault, so both are named."""
-    cabled, faults = paired(*heard.shape), []
+    faults = []
 
     def named(rows: BoolArray) -> str:
         return " and ".join(str(wiring.rx_ports[row]) for row in np.flatnonzero(rows))
@@ -89,9 +113,8 @@ def _pair_faults(heard: BoolArray, in_use: BoolArray, wiring: Wiring) -> list[st
     for element in np.flatnonzero(in_use):
         port, expected, got = wiring.tx_ports[element], cabled[element], heard[element]
         if (got & ~expected).any():
-            faults.append(
-                f"TX port {port} arrives on RX port {named(got)}, not {named(expected)}: ports are swapped"
-            )
+            instead = f", not {named(expected)}" if expected.any() else ""
+            faults.append(f"TX port {port} arrives on RX port {named(got)}{instead}: ports are swapped")
         elif (expected & ~got).any():
             faults.append(
                 f"TX port {port} does not reach RX port {named(expected & ~got)}: one of them is dead"

@@ -49,7 +49,7 @@ def qualify(
         if output is not None:
             from tbmimo.plots.qualification import save_qualification
 
-            save_qualification(output, facts, checks, qualification.response, header.bench, force)
+            save_qualification(output, facts, checks, qualification, header.bench, force)
             say(f"Saved {output}")
     if failed := [check.name for check in checks if check.verdict == "FAIL"]:
         raise HardwareError(f"The bench fails: {', '.join(failed)}. The notes above say what to do.")

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import yaml
+from matplotlib.figure import Figure
 
-from tbmimo.calibration.probe import Response
 from tbmimo.model.bench import Bench
 from tbmimo.plots.calibration import draw_response
 from tbmimo.plots.page import Page, Tone
 from tbmimo.plots.style import house_figure
-from tbmimo.qualification import Check
+from tbmimo.qualification import Check, Qualification
+from tbmimo.qualification.listening import Heard
 
 _TONES: dict[str, Tone] = {"pass": "good", "warn": "doubt", "skipped": "doubt", "FAIL": "bad"}
 
@@ -19,7 +20,7 @@ def save_qualification(
     path: Path,
     facts: Sequence[tuple[str, str]],
     checks: Sequence[Check],
-    response: Response | None,
+    measured: Qualification,
     bench: Bench,
     force: bool,
 ) -> None:
@@ -31,12 +32,26 @@ def save_qualification(
         ("Check", "Verdict", "Figure", "Note"),
         [_TONES[check.verdict] for check in checks],
     )
-    if response is not None and response.anchor is not None:
+    if (response := measured.response) is not None and response.anchor is not None:
         with house_figure(11, 3.4) as figure:
             draw_response(figure, response.values[:, : bench.shape[2]], bench)
         page.figure(figure, "Each element sent alone.")
+    if measured.heard is not None:
+        with house_figure(11, 3.4) as figure:
+            _draw_heard(figure, measured.heard)
+        page.figure(figure, "What the receivers hear with the transmitter off.")
     page.heading("Config")
     page.listing(
         yaml.safe_dump(bench.config.model_dump(mode="json"), sort_keys=False, default_flow_style=None)
     )
     page.save(path, force)
+
+
+def _draw_heard(figure: Figure, heard: Heard) -> None:
+    spectrum, power = figure.subplots(1, 2)
+    spectrum.plot(heard.frequency_hz / 1e6, heard.peak_dbfs, label="peak: bursts")
+    spectrum.plot(heard.frequency_hz / 1e6, heard.steady_dbfs, label="median: spurs")
+    spectrum.set(xlabel="Offset from the carrier (MHz)", ylabel="Level in a bin (dBFS)")
+    spectrum.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+    power.plot(heard.block_dbfs)
+    power.set(xlabel="Block of 256 samples, capture after capture", ylabel="Power (dBFS)")

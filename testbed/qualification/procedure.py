@@ -1,9 +1,7 @@
-"""The first run on a physical board: does it do what the signal chain assumes?"""
+"""The steps of a qualification, and those checks that use the bench's own pulses."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -21,8 +19,9 @@ from tbmimo.model.flags import Flag
 from tbmimo.model.header import Header
 from tbmimo.model.protocols import Radio
 from tbmimo.model.wiring import wiring_of
-
-Verdict: TypeAlias = Literal["pass", "warn", "FAIL", "skipped"]
+from tbmimo.qualification.check import Check, graded
+from tbmimo.qualification.effects import Effects
+from tbmimo.qualification.listening import Heard, interference, listen, noise_power
 
 #: Each pair is the most that passes, and the most that only earns a warning.
 NOISE_DBFS = (-45.0, -30.0)
@@ -36,25 +35,12 @@ CROSSTALK_DB = (-40.0, -25.0)
 AFTER_MUTE_DB = (1.5, 3.0)
 #: A path's phase is judged only if noise alone moves it by less than this.
 MEASURABLE_DEG = 5.0
-
-
-@dataclass(frozen=True)
-class Check:
-    name: str
-    figure: str
-    verdict: Verdict
-    #: What is wrong or could not be seen, and what to do.
-    note: str = ""
-
-
-def _graded(name: str, figure: str, value: float, limits: tuple[float, float], note: str) -> Check:
-    if value <= limits[0]:
-        return Check(name, figure, "pass")
-    return Check(name, figure, "warn" if value <= limits[1] else "FAIL", note)
+#: Captures before the first transmission: a burst may cover one whole.
+SILENT_CAPTURES = 2
 
 
 class Qualification:
-    """Runs the checks on an open radio. `response` is the probe's, once there is one."""
+    """Runs the checks on an open radio. `response` and `heard` are for the pictures, once they are there."""
 
     def __init__(self, radio: Radio, header: Header, cpis: int) -> None:
         assert header.plan is not None
@@ -64,17 +50,29 @@ class Qualification:
         self._flags: Counter[Flag] = Counter()
         self._captures = 0
         self._noise: RealArray | None = None
+        self._switched = self._bench.config.radio.calibration_board
+        self._marker_row = ports.looped_row(self._wiring) if self._switched else marker_row(self._bench)
         self.response: Response | None = None
+        self.heard: Heard | None = None
 
     def run(self) -> Iterator[Check]:
         """A hardware fault fails the step that it hits. Later ones still run, the mute check above all."""
+        effects = Effects(self._radio, self._header, self._capture)
         steps: dict[str, Callable[[], Iterator[Check]]] = {
             "Noise floor": self._silence,
             "Ports": self._probe,
             "Clipping headroom": self._full_drive,
             "Orthogonality": self._orthogonality,
+            "Passband": effects.passband,
+            "Continuity": lambda: (
+                iter(()) if self._noise is None else effects.continuity(self._cpis, self._noise)
+            ),
+            "Gain steps": effects.gain_steps,
+            "Patches": effects.patches,
             "Mute": self._mute,
         }
+        if self._switched:
+            self._radio.cable("pairs")
         tuning = self._radio.info.tuning
         for name, step in steps.items():
             try:
@@ -91,41 +89,52 @@ class Qualification:
 
     def _send(self, weights: ComplexArray) -> None:
         pulses = pulse_train(self._plan, weights)
-        self._radio.transmit(finish_drive(self._bench, self._plan, pulses, marker_row(self._bench)))
+        self._radio.transmit(finish_drive(self._bench, self._plan, pulses, self._marker_row))
 
     def _worst(self, values: RealArray) -> tuple[float, str]:
         return float(values.max()), f"RX port {self._wiring.rx_ports[np.argmax(values)]}"
 
+    def _missing_marker(self) -> str:
+        return ports.NOT_LOOPED if self._switched else ports.missing_marker(self._wiring)
+
     def _silence(self) -> Iterator[Check]:
-        samples = self._capture().samples
-        self._noise = noise = 10 * np.log10(np.var(samples, axis=1) + 1e-20)
+        captures = [self._capture().samples for _ in range(SILENT_CAPTURES)]
+        self._noise = noise_power(captures, self._plan.period)
+        noise = 10 * np.log10(self._noise)
         level, port = self._worst(noise)
         note = f"{port} is noisy. Look for interference, or lower radio.rx_gain_db."
-        yield _graded("Noise floor", f"{noise.min():.1f} to {level:.1f} dBFS", level, NOISE_DBFS, note)
+        yield graded("Noise floor", f"{noise.min():.1f} to {level:.1f} dBFS", level, NOISE_DBFS, note)
         spread, port = self._worst(np.abs(noise - np.median(noise)))
         note = f"The noise of {port} is unlike the others'. Check its gain and its cable."
-        yield _graded("Noise spread", f"{spread:.1f} dB", spread, NOISE_SPREAD_DB, note)
-        level, port = self._worst(20 * np.log10(np.abs(samples.mean(axis=1)) + 1e-10))
+        yield graded("Noise spread", f"{spread:.1f} dB", spread, NOISE_SPREAD_DB, note)
+        level, port = self._worst(20 * np.log10(np.abs(captures[0].mean(axis=1)) + 1e-10))
         note = f"{port} has a large DC offset. It is removed from each CPI, but costs headroom."
-        yield _graded("DC offset", f"{level:.0f} dBFS", level, DC_DBFS, note)
+        yield graded("DC offset", f"{level:.0f} dBFS", level, DC_DBFS, note)
 
     def _probe(self) -> Iterator[Check]:
-        self.response = response = probe_any_marker(self._radio, self._header, self._cpis)
+        if self._switched:
+            response = Probe(self._header, self._marker_row).measure(self._radio, self._cpis)
+        else:
+            response = probe_any_marker(self._radio, self._header, self._cpis)
+        self.response = response
         self._flags.update({flag: response.flags[flag] for flag in (Flag.GAP, Flag.LOST_SAMPLES)})
         self._captures += self._cpis + 1
         if response.anchor is None:
-            yield Check("Ports", "no marker", "FAIL", f"{ports.missing_marker(self._wiring)}.")
+            yield Check("Ports", "no marker", "FAIL", f"{self._missing_marker()}.")
             yield Check("Phase stability", "-", "skipped", "It needs the marker.")
             return
-        diagnosis = ports.diagnose(response, Probe(self._header).in_use, self._wiring)
+        in_use = np.asarray(element_weights(self._bench).any(axis=(1, 2)))
+        diagnosis = (ports.diagnose_looped if self._switched else ports.diagnose)(
+            response, in_use, self._wiring
+        )
         count = f"{len(self._wiring.tx_ports)} TX, {len(self._wiring.rx_ports)} RX"
-        yield _graded("Ports", count, len(diagnosis.faults), (0, 0), "; ".join(diagnosis.faults) + ".")
+        yield graded("Ports", count, len(diagnosis.faults), (0, 0), "; ".join(diagnosis.faults) + ".")
         if diagnosis.all_to_all:
             note = "Swapped ports show only with each element cabled to its own receiver, the nth to the nth."
             yield Check("Port order", "-", "skipped", note)
         level, port = self._worst(20 * np.log10(np.abs(response.image) + 1e-10))
         note = f"{port} has a large IQ imbalance. tbmimo calibrate corrects it."
-        yield _graded(
+        yield graded(
             "IQ image", f"{level:.0f} dB" if response.image.any() else "none seen", level, IMAGE_DB, note
         )
         yield from self._stability(response)
@@ -146,12 +155,10 @@ class Qualification:
         element, row = np.unravel_index(np.argmax(wander_deg), wander_deg.shape)
         path = f"TX port {self._wiring.tx_ports[element]} to RX port {self._wiring.rx_ports[row]}"
         note = f"The phase from {path} wanders. Keep the scene still, and let the board warm up."
-        yield _graded(
-            "Phase stability", f"{wander_deg.max():.2f} deg rms", wander_deg.max(), WANDER_DEG, note
-        )
+        yield graded("Phase stability", f"{wander_deg.max():.2f} deg rms", wander_deg.max(), WANDER_DEG, note)
         drift_deg = float(np.median(np.abs(np.diff(response.common_deg))))
         note = "The phase that all paths share drifts. It is tracked in each CPI, but check the clock."
-        yield _graded("Common drift", f"{drift_deg:.2f} deg per CPI", drift_deg, DRIFT_DEG_PER_CPI, note)
+        yield graded("Common drift", f"{drift_deg:.2f} deg per CPI", drift_deg, DRIFT_DEG_PER_CPI, note)
 
     def _full_drive(self) -> Iterator[Check]:
         self._send(element_weights(self._bench))
@@ -165,9 +172,9 @@ class Qualification:
         level, port = self._worst(np.max(levels, axis=0))
         clipping = "; ".join(ports.clipping_ports(np.max(levels, axis=0), self._wiring))
         note = f"{clipping}." if clipping else f"{port} is close to clipping. Lower the gains."
-        yield _graded("Clipping headroom", f"{-level:z.1f} dB", level, PEAK_DBFS, note)
-        note = f"Not every CPI could be aligned: {ports.missing_marker(self._wiring)}."
-        yield _graded("Alignment", f"{found} of {self._cpis} CPIs", self._cpis - found, (0, 0), note)
+        yield graded("Clipping headroom", f"{-level:z.1f} dB", level, PEAK_DBFS, note)
+        note = f"Not every CPI could be aligned: {self._missing_marker()}."
+        yield graded("Alignment", f"{found} of {self._cpis} CPIs", self._cpis - found, (0, 0), note)
 
     def _orthogonality(self) -> Iterator[Check]:
         """Send one waveform in one slot, and see how much of it comes out as any other."""
@@ -191,18 +198,22 @@ class Qualification:
         beyond = max(power.max() - 10 * noise, 0) / own
         figure = f"crosstalk {in_db(power.max() / own)}" + ", the noise" * (not beyond)
         note = "Waveforms mix. Look for clipping, IQ imbalance, or strong echoes beyond range.max_m."
-        yield _graded("Orthogonality", figure, 10 * np.log10(beyond + 1e-20), CROSSTALK_DB, note)
+        yield graded("Orthogonality", figure, 10 * np.log10(beyond + 1e-20), CROSSTALK_DB, note)
 
     def _mute(self) -> Iterator[Check]:
         self._send(element_weights(self._bench))
         self._radio.mute()
-        after = 10 * np.log10(np.var(self._capture().samples, axis=1) + 1e-20)
+        captures = [self._capture().samples for _ in range(self._cpis)]
+        self.heard = listen(
+            [samples[: self._bench.shape[2]] for samples in captures], self._plan.sample_rate_hz
+        )
+        yield interference(self.heard)
         if self._noise is None:
             yield Check("Mute", "read back", "warn", "With no noise floor, the receivers cannot confirm it.")
             return
-        rise, port = self._worst(after - self._noise)
+        rise, port = self._worst(10 * np.log10(noise_power(captures, self._plan.period) / self._noise))
         note = f"{port} still hears a signal after the mute. THE TRANSMITTER MAY BE ON: power the board off."
-        yield _graded("Mute", f"read back; {rise:+z.1f} dB on the noise floor", rise, AFTER_MUTE_DB, note)
+        yield graded("Mute", f"read back; {rise:+z.1f} dB on the noise floor", rise, AFTER_MUTE_DB, note)
 
     def _link(self, rebooted: bool) -> Check:
         gaps, lost = self._flags[Flag.GAP], self._flags[Flag.LOST_SAMPLES]

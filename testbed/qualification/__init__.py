@@ -1,0 +1,6 @@
+"""The first run on a physical board: does it do what the signal chain assumes?"""
+
+from tbmimo.qualification.check import Check
+from tbmimo.qualification.procedure import Qualification
+
+__all__ = ["Check", "Qualification"]

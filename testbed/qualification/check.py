@@ -1,0 +1,22 @@
+"""One line of the report."""
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+Verdict: TypeAlias = Literal["pass", "warn", "FAIL", "skipped"]
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    figure: str
+    verdict: Verdict
+    #: What is wrong or could not be seen, and what to do.
+    note: str = ""
+
+
+def graded(name: str, figure: str, value: float, limits: tuple[float, float], note: str) -> Check:
+    """`limits` are the most that passes, and the most that only earns a warning."""
+    if value <= limits[0]:
+        return Check(name, figure, "pass")
+    return Check(name, figure, "warn" if value <= limits[1] else "FAIL", note)
