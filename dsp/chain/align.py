@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft, special
 
 from tbmimo.dsp.chain.matched_filter import dc_offsets
+from tbmimo.dsp.chain.schedule import QUIET
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.plan import PulsePlan
 
@@ -79,20 +80,22 @@ def align(rows: ComplexArray, plan: PulsePlan, steady: bool) -> Alignment:
 def _best_match(power: RealArray, looks: ComplexArray, plan: PulsePlan) -> tuple[int, bool]:
     """Where the signal is most like the marker, and whether that place stands clear of all others.
 
-    Dividing by the local energy keeps the pulses, which may be far stronger, from winning.
+    Dividing by the local energy keeps the pulses, which may be far stronger, from winning. A stretch of a
+    pulse can resemble the marker, but only the marker follows silence: so what precedes it counts as much.
     """
-    energy = np.sum(np.abs(looks) ** 2, axis=0, dtype=float)
-    running = np.cumsum(np.concatenate([[0.0], energy, energy[: len(plan.marker) - 1]]))
-    local = running[len(plan.marker) :] - running[: plan.period]
+    energy, length = np.sum(np.abs(looks) ** 2, axis=0, dtype=float), len(plan.marker)
+    running = np.cumsum(np.concatenate([[0.0], energy[-QUIET:], energy, energy[: length - 1]]))
+    local = running[QUIET + length :] - running[QUIET:-length]
+    before = (running[QUIET:-length] - running[: plan.period]) * length / QUIET
     # The floor keeps rounding errors in silent stretches from looking like anything.
-    score = power / (local + 1e-5 * local.max() + np.finfo(float).tiny)
+    local += 1e-5 * local.max() + np.finfo(float).tiny
+    score = power / (local + before)
     best = int(np.argmax(score))
     reach = plan.max_delay + len(plan.marker) // 4
     others = np.concatenate([score[best:], score[:best]])[reach : plan.period - reach]
     typical = np.partition(others, len(others) // 2)[len(others) // 2]
-    above_noise = (
-        score[best] > _threshold(len(looks), len(plan.marker), plan.period) * _template_of(plan).energy
-    )
+    share = power[best] / (local[best] * _template_of(plan).energy)
+    above_noise = share > _threshold(len(looks), length, plan.period)
     return best, bool(above_noise and score[best] - typical > 2 * (others.max() - typical))
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from support.boards import starter_bench
 from support.chain import sim_bench
 from tbmimo.dsp.chain.align import align
 from tbmimo.dsp.chain.timebase import cut_pulses
@@ -31,6 +32,14 @@ def test_the_start_is_found_to_a_fraction_of_a_sample_and_slots_are_not_confused
     assert not found.slipped
     assert (found.start - delay + 1) % plan.period == pytest.approx(1, abs=0.005)
     assert np.angle(found.gains[0], deg=True) == pytest.approx(90, abs=0.2)
+
+
+@pytest.mark.parametrize("max_m", range(50, 250, 6))
+def test_no_stretch_of_a_pulse_rivals_the_marker(max_m):
+    """At some lengths, a Zadoff-Chu pulse holds a chirp much like it."""
+    header = plan_header(starter_bench("adrv9009-zu11eg", range={"max_m": max_m}, timing={"pulses": 1}))
+    found = align(received(Processor(header).drive[0], 300.5, 0.25), header.plan, steady=True)
+    assert (found.found, found.start) == (True, pytest.approx(300.5, abs=0.01))
 
 
 def test_without_a_reference_the_first_arrival_wins_over_a_stronger_echo():
