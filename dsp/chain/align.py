@@ -61,7 +61,7 @@ def align(rows: ComplexArray, plan: PulsePlan, steady: bool) -> Alignment:
     looks = looks - looks.mean(axis=1, keepdims=True)
     template = _template_of(plan)
     power = np.sum(np.abs(fft.ifft(fft.fft(looks) * template.over_period)) ** 2, axis=0, dtype=float)
-    best, found = _best_match(power, looks, plan)
+    best, found = _best_match(power, looks, plan, steady)
     coarse = _first_arrival(power, best, plan, len(looks))
 
     pad, offsets = template.pad, template.offsets
@@ -77,11 +77,11 @@ def align(rows: ComplexArray, plan: PulsePlan, steady: bool) -> Alignment:
     return Alignment(coarse + fraction, amplitudes.mean(axis=1), found, slipped)
 
 
-def _best_match(power: RealArray, looks: ComplexArray, plan: PulsePlan) -> tuple[int, bool]:
+def _best_match(power: RealArray, looks: ComplexArray, plan: PulsePlan, steady: bool) -> tuple[int, bool]:
     """Where the signal is most like the marker, and whether that place stands clear of all others.
 
     Dividing by the local energy keeps the pulses, which may be far stronger, from winning. A stretch of a
-    pulse can resemble the marker, but only the marker follows silence: so what precedes it counts as much.
+    pulse can resemble the marker, but on a cable only the marker follows silence, so that counts as much.
     """
     energy, length = np.sum(np.abs(looks) ** 2, axis=0, dtype=float), len(plan.marker)
     running = np.cumsum(np.concatenate([[0.0], energy[-QUIET:], energy, energy[: length - 1]]))
@@ -89,7 +89,7 @@ def _best_match(power: RealArray, looks: ComplexArray, plan: PulsePlan) -> tuple
     before = (running[QUIET:-length] - running[: plan.period]) * length / QUIET
     # The floor keeps rounding errors in silent stretches from looking like anything.
     local += 1e-5 * local.max() + np.finfo(float).tiny
-    score = power / (local + before)
+    score = power / (local + before * steady)
     best = int(np.argmax(score))
     reach = plan.max_delay + len(plan.marker) // 4
     others = np.concatenate([score[best:], score[:best]])[reach : plan.period - reach]

@@ -34,7 +34,7 @@ SMALL = {
     "array": {"subarray": [0], "origins": [0, 1], "rx": [0, 0.5]},
     "beamspace": {"weights": "identity"},
     "range": {"max_m": 5},
-    "radio": {"tx_ports": [0, 1], "rx_ports": [0, 1], "reference": False},
+    "radio": {"tx_ports": [0, 1], "rx_ports": [0, 1], "reference": False, "tx_gain_db": -18},
 }
 
 
