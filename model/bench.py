@@ -12,6 +12,11 @@ from tbmimo.model.geometry import SAME_PLACE, Geometry, Sector
 from tbmimo.model.timing import Timing
 from tbmimo.model.uncertainty import ASSUMED_GAIN_STD_DB, ASSUMED_PHASE_STD_DEG, Uncertainty, error_share
 
+SWAPPED_ANGLES = (
+    "Are theta and phi swapped? "
+    "Here theta is the azimuth, from +x toward +y, and phi the angle from +z, 0 to 180."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Bench:
@@ -102,10 +107,21 @@ def sector_of(config: BenchConfig, geometry: Geometry) -> Sector:
         raise InputError("A linear array has no phi. Write beamspace.sector_deg as [low, high].")
     sector = Sector(given.theta or whole.theta_deg, given.phi or whole.phi_deg)
     theta_limits = whole.theta_deg if geometry.is_linear else (-360.0, 360.0)
-    for name, span, limits in (("theta", sector.theta_deg, theta_limits), ("phi", sector.phi_deg, (0, 180))):
-        if span is not None and not (limits[0] <= span[0] < span[1] <= min(limits[1], span[0] + 360)):
+    theta, phi = sector.theta_deg, sector.phi_deg
+    # Equal ends fix phi, unless at a pole, where theta means nothing.
+    valid = {
+        "theta": theta_limits[0] <= theta[0] < theta[1] <= min(theta_limits[1], theta[0] + 360),
+        "phi": phi is None or (0 <= phi[0] <= phi[1] <= 180 and phi[0] < 180 and phi[1] > 0),
+    }
+    for name, span, limits in (("theta", theta, theta_limits), ("phi", phi, (0, 180))):
+        if span is not None and not valid[name]:
+            swapped = phi is not None and 0 <= theta[0] <= theta[1] <= 180 and phi[0] < phi[1] <= phi[0] + 360
             raise InputError(
-                f"beamspace.sector_deg gives {name} as {list(span)}. Write [low, high], "
-                f"between {limits[0]:g} and {limits[1]:g} and at most 360 apart."
+                f"beamspace.sector_deg gives {name} as {list(span)}. "
+                + (
+                    SWAPPED_ANGLES
+                    if swapped
+                    else f"Write [low, high], between {limits[0]:g} and {limits[1]:g} and at most 360 apart."
+                )
             )
     return sector

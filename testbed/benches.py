@@ -8,8 +8,9 @@ from typing import get_args
 from tbmimo.dsp.beamspace import design_weights
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.bench import Bench
+from tbmimo.model.config import tables
 from tbmimo.model.config.array import MAX_POSITIONS, WeightDesign
-from tbmimo.model.config.reader import read_config
+from tbmimo.model.config.reader import named_file, read_config
 from tbmimo.model.config.scalars import closest
 from tbmimo.model.config.schema import MAX_CPI_BYTES, BenchConfig
 from tbmimo.model.errors import InputError
@@ -45,10 +46,8 @@ def build_bench(config: BenchConfig, folder: Path = Path()) -> Bench:
 
 
 def _find_weights(name: str, folder: Path) -> Path:
-    # A config written on Windows may part its folders with backslashes.
-    for path in (folder / name, folder / name.replace("\\", "/")):
-        if os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on a name that is too long)
-            return path
+    if path := named_file(name, folder):
+        return path
     near = closest(name, _DESIGN_NAMES)
     raise InputError(
         f"beamspace.weights is no design, and there is no file {folder / name}. "
@@ -60,8 +59,14 @@ def _find_weights(name: str, folder: Path) -> Path:
 def _read_weights(path: Path) -> ComplexArray:
     from tbmimo.recordings.variables import open_variables
 
+    if path.suffix.lower() in tables.SUFFIXES:
+        matrix = tables.read_weights(path)
+        if max(matrix.shape) > _MOST_BEAMS:
+            raise InputError(f"{path} has over {_MOST_BEAMS} rows or columns. Save W0 as an M0 x K matrix.")
+        return matrix
     with open_variables(path) as variables:
-        named = [variable for variable in variables if variable.name.lower() == "w0"]
+        variables = [variable for variable in variables if not variable.nested] or variables
+        named = [variable for variable in variables if variable.name.lower().rpartition(".")[2] == "w0"]
         weights, *others = named or variables
         if others:
             raise InputError(f"{path} holds several arrays. For beamspace.weights, call one of them W0.")

@@ -12,6 +12,8 @@ from tbmimo.model.plan import PulsePlan
 def plan_header(bench: Bench) -> Header:
     """Lay out the pulses, and write what that settles back into the bench: PRI, pulse length and reach."""
     config = bench.config
+    if config.waveform.kind == "fmcw":
+        raise InputError("waveform.kind: fmcw is for imported samples, and no radio sends it. Remove it.")
     if config.carrier_hz is None:
         raise InputError("A radio needs carrier_hz. Add it to the config.")
     if config.array.steering_sign != 1:

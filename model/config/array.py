@@ -7,30 +7,30 @@ import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from tbmimo.model.arrays import RealArray
-from tbmimo.model.config.fields import Count, Decibels, Degrees, Index, Number, Section
+from tbmimo.model.config.fields import Count, Decibels, Degrees, Index, Number, Section, Units
 
 #: The most positions in each group, and the most transmit elements in all.
 MAX_POSITIONS = {"subarray": 1024, "origins": 1024, "rx": 4096}
 MAX_ELEMENTS = 65_536
 
-Coordinate: TypeAlias = Annotated[Number, Field(ge=-1e9, le=1e9)]
+#: Its limit depends on the group, which checks it before any position is made.
+PositionCount: TypeAlias = Annotated[int, Field(ge=1)]
+Coordinate: TypeAlias = Annotated[Number, Field(ge=-1e9, le=1e9), Units({}, key="array.unit")]
 Point: TypeAlias = Coordinate | tuple[Coordinate, ...]
 
 
 class Grid(Section):
     """Shorthand for a regular line, rectangle or box of positions. x runs fastest."""
 
-    count: Count | tuple[Count, ...]
+    count: PositionCount | tuple[PositionCount, ...]
     spacing: Point
     start: Point = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        counts, most = np.atleast_1d(self.count).tolist(), max(MAX_POSITIONS.values())
+        counts = np.atleast_1d(self.count).tolist()
         if not 1 <= len(counts) <= 3 or np.size(self.spacing) not in (1, len(counts)):
             raise ValueError("give one count for each of up to three axes, and one spacing or one for each")
-        if math.prod(counts) > most:
-            raise ValueError(f"count gives {math.prod(counts)} positions, and the limit is {most}; use fewer")
         _xyz(self.start)
         return self
 
@@ -40,7 +40,19 @@ class Grid(Section):
         return np.asarray(np.pad(steps, [(0, 0), (0, 3 - len(counts))]) + _xyz(self.start))
 
 
-Positions: TypeAlias = Grid | tuple[Point, ...]
+class Circle(Section):
+    """Shorthand for positions evenly spaced around a circle in the x-y plane, from +x toward +y."""
+
+    count: PositionCount
+    radius: Coordinate
+    start_deg: Degrees = 0.0
+
+    def points(self) -> RealArray:
+        angles = np.radians(self.start_deg) + 2 * np.pi * np.arange(self.count) / self.count
+        return np.stack([self.radius * np.cos(angles), self.radius * np.sin(angles), 0 * angles], axis=1)
+
+
+Positions: TypeAlias = Grid | Circle | tuple[Point, ...]
 
 
 def _xyz(point: Point) -> RealArray:
@@ -52,7 +64,7 @@ def _xyz(point: Point) -> RealArray:
 
 def points(positions: Positions) -> RealArray:
     """The positions as rows of (x, y, z), in the config's unit."""
-    if isinstance(positions, Grid):
+    if isinstance(positions, Grid | Circle):
         return positions.points()
     if not positions:
         raise ValueError("list at least one position")
@@ -60,7 +72,7 @@ def points(positions: Positions) -> RealArray:
 
 
 class ArrayConfig(Section):
-    unit: Literal["wavelength", "m", "mm"] = "wavelength"
+    unit: Literal["wavelength", "m", "cm", "mm"] = "wavelength"
     subarray: Positions = (0.0,)
     origins: Positions = (0.0,)
     rx: Positions = (0.0,)
@@ -73,9 +85,15 @@ class ArrayConfig(Section):
     @field_validator(*MAX_POSITIONS)
     @classmethod
     def _check_group(cls, positions: Positions, info: ValidationInfo) -> Positions:
-        rows, most = points(positions), MAX_POSITIONS[str(info.field_name)]
-        if len(rows) > most:
-            raise ValueError(f"it has {len(rows)} positions, and the limit is {most}; use fewer")
+        most = MAX_POSITIONS[str(info.field_name)]
+        count = (
+            len(positions)
+            if isinstance(positions, tuple)
+            else math.prod(np.atleast_1d(positions.count).tolist())
+        )
+        if count > most:
+            raise ValueError(f"it has {count} positions, and the limit is {most}; use fewer")
+        rows = points(positions)
         if len(np.unique(rows, axis=0)) < len(rows):
             raise ValueError(
                 "it lists the same position twice; remove the repeat, or write decimals with a point"
@@ -114,6 +132,6 @@ class SectorConfig(Section):
 
 
 class BeamspaceConfig(Section):
-    #: A design, a design's name, or the path of an M0 x K .npy file.
+    #: A design, a design's name, or the path of a file that holds the M0 x K matrix.
     weights: WeightDesign | str = "identity"
     sector_deg: tuple[Degrees, Degrees] | SectorConfig | None = None

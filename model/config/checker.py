@@ -23,6 +23,15 @@ from tbmimo.model.errors import InputError
 
 #: More problems than this come from one mistake repeated, or from the wrong file.
 _MOST_PROBLEMS = 40
+#: What other programs call the parts of an array, and the remedy.
+_OTHER_WORDS = {
+    **dict.fromkeys(
+        ("tx", "transmit", "transmitters"),
+        "List transmitters that each send their own waveform as array.origins; "
+        "the elements of one beamforming subarray are array.subarray.",
+    ),
+    **dict.fromkeys(("receive", "receivers"), "List the receivers as array.rx."),
+}
 
 
 class Checker:
@@ -158,6 +167,8 @@ class Checker:
         near = closest(key, model.model_fields)
         if re.search(r"[:=]", key):
             remedy = "Write each key with a colon and a space after it."
+        elif key.lower() in _OTHER_WORDS and {"array", "origins"} & model.model_fields.keys():
+            remedy = _OTHER_WORDS[key.lower()]
         elif homes and not (near or "").startswith(key.lower()):
             places = " or ".join(f"under {home}" if home else "at the top level" for home in homes[:2])
             remedy = f"It belongs {places}; check the indentation."

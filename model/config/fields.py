@@ -26,6 +26,8 @@ class Units:
     sizes: dict[str, str]
     #: A usual value, from which a forgotten unit is guessed for the message.
     typical: float | None = None
+    #: The key that sets the unit, for a number that cannot carry one.
+    key: str | None = None
 
 
 _HERTZ = {"Hz": "1", "kHz": "1e3", "MHz": "1e6", "GHz": "1e9"}
@@ -37,6 +39,15 @@ _RATES = {
     "kSPS": "1e3",
     "MSPS": "1e6",
     "GSPS": "1e9",
+}
+_SLOPES = {
+    "Hz/s": "1",
+    "GHz/s": "1e9",
+    "MHz/ms": "1e9",
+    "kHz/us": "1e9",
+    "GHz/ms": "1e12",
+    "MHz/us": "1e12",
+    "MHz/\u00b5s": "1e12",
 }
 _SECONDS = {"s": "1", "ms": "1e-3", "us": "1e-6", "\u00b5s": "1e-6", "ns": "1e-9"}
 _LONG_TIMES = {"min": "60", "h": "3600", "d": "86400"}
@@ -51,6 +62,7 @@ Index: TypeAlias = Annotated[int, Field(ge=0, lt=2**64)]
 Hertz: TypeAlias = Annotated[float, Field(ge=1e3, le=1e12), Units(_HERTZ | _RATES, typical=2e7)]
 CarrierHertz: TypeAlias = Annotated[float, Field(ge=1e6, le=1e13), Units(_HERTZ, typical=5e9)]
 OffsetHertz: TypeAlias = Annotated[float, Field(ge=-1e12, le=1e12), Units(_HERTZ)]
+HertzPerSecond: TypeAlias = Annotated[float, Field(ge=-1e18, le=1e18), Units(_SLOPES)]
 Elapsed: TypeAlias = Annotated[float, Field(ge=0, le=1e9), Units(_SECONDS | _LONG_TIMES)]
 Seconds: TypeAlias = Annotated[float, Field(gt=0, le=1e9), Units(_SECONDS | _LONG_TIMES)]
 Metres: TypeAlias = Annotated[float, Field(ge=0, le=1e9), Units(_METRES)]

@@ -146,6 +146,14 @@ def _why_not_a_number(text: str, rest: str, units: Units, expected: str) -> str:
     if re.match(r"[-+,;]? *[\d.]", rest):
         return f"{shown} is not one number. Write decimals with a point, and part a list's items by commas."
     if rest[:1].isalpha() or rest[:1] in ("%", "\u00b0"):
+        if units.key:
+            unit = rest.lower() if rest.lower() in ("m", "cm", "mm") else None
+            setting = (
+                f"set {units.key}: {unit}, which needs carrier_hz"
+                if unit
+                else f"choose wavelength, m, cm or mm as {units.key}"
+            )
+            return f"{shown} has a unit, but positions share one. Write the number alone, and {setting}."
         known = f"Use one of {', '.join(units.sizes)}" if units.sizes else "Write the number alone"
         return f"{shown} has a unit that does not fit here. {known}."
     return f"{shown} is not a number. Write {expected}."

@@ -11,7 +11,13 @@ from tbmimo.model.config.array import MAX_POSITIONS, ArrayConfig, BeamspaceConfi
 from tbmimo.model.config.fields import CarrierHertz, Section
 from tbmimo.model.config.radio import RadioConfig
 from tbmimo.model.config.scene import SceneConfig
-from tbmimo.model.config.signal import CalibrationConfig, RangeConfig, TimingConfig, WaveformConfig
+from tbmimo.model.config.signal import (
+    CalibrationConfig,
+    RangeConfig,
+    SnapshotConfig,
+    TimingConfig,
+    WaveformConfig,
+)
 
 #: The most that one CPI may hold, in a config, an import or a recording.
 MAX_CPI_BYTES = 2**30
@@ -28,6 +34,7 @@ class BenchConfig(Section):
     timing: TimingConfig = TimingConfig()
     waveform: WaveformConfig = WaveformConfig()
     range: RangeConfig = RangeConfig()
+    snapshots: SnapshotConfig = SnapshotConfig()
     radio: RadioConfig = RadioConfig()
     calibration: CalibrationConfig = CalibrationConfig()
     scene: SceneConfig = SceneConfig()
@@ -72,4 +79,4 @@ class BenchConfig(Section):
         """The size of `array.unit`."""
         if self.array.unit == "wavelength" or self.carrier_hz is None:
             return 1.0
-        return {"m": 1.0, "mm": 1e-3}[self.array.unit] * self.carrier_hz / SPEED_OF_LIGHT_MPS
+        return {"m": 1.0, "cm": 1e-2, "mm": 1e-3}[self.array.unit] * self.carrier_hz / SPEED_OF_LIGHT_MPS

@@ -1,4 +1,4 @@
-"""The `timing`, `waveform`, `range` and `calibration` sections."""
+"""The `timing`, `waveform`, `range`, `snapshots` and `calibration` sections."""
 
 from typing import Annotated, Literal, Self
 
@@ -6,8 +6,22 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from tbmimo.model.arrays import RealArray
-from tbmimo.model.config.fields import Count, Decibels, Degrees, Metres, Number, Seconds, Section
+from tbmimo.model.config.fields import (
+    CarrierHertz,
+    Count,
+    Decibels,
+    Degrees,
+    Hertz,
+    HertzPerSecond,
+    Metres,
+    Number,
+    Seconds,
+    Section,
+)
 from tbmimo.model.timing import Multiplexing
+
+#: Even an ionosonde sweeps faster. A smaller number is one in MHz/us.
+MIN_SLOPE_HZ_PER_S = 1e4
 
 
 class TimingConfig(Section):
@@ -19,13 +33,35 @@ class TimingConfig(Section):
 
 
 class WaveformConfig(Section):
-    kind: Literal["zadoff-chu", "tones", "lfm"] = "zadoff-chu"
+    kind: Literal["zadoff-chu", "tones", "lfm", "fmcw"] = "zadoff-chu"
     #: Samples in the matched part of a pulse. None: enough for the range window.
     samples: Annotated[Count, Field(ge=16)] | None = None
     #: The occupied share of the sample rate.
     bandwidth: Annotated[Number, Field(ge=0.1, le=0.9)] = 0.8
     #: How far the largest sample on any DAC stays below full scale.
     headroom_db: Annotated[Decibels, Field(ge=0, le=60)] = 3.0
+    #: For `fmcw`. Negative for a chirp that falls.
+    slope_hz_per_s: HertzPerSecond | None = None
+    #: For `fmcw`: the sign of an echo's beat frequency. None: positive, and phases are left as they are.
+    beat_sign: Literal[1, -1] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        slope = self.slope_hz_per_s
+        if slope is not None and self.kind != "fmcw":
+            raise ValueError("slope_hz_per_s is for dechirped samples; add kind: fmcw")
+        if slope is not None and abs(slope) < MIN_SLOPE_HZ_PER_S:
+            raise ValueError(f"slope_hz_per_s is too small and has no unit. Did you mean {slope:g} MHz/us?")
+        return self
+
+
+class SnapshotConfig(Section):
+    """The band of receive-only data, from which each emitter's own wavelength follows."""
+
+    #: None: every emitter is taken to lie at `carrier_hz`.
+    rate_hz: Hertz | None = None
+    #: The frequency that lies at zero in the samples. None: `carrier_hz`.
+    centre_hz: CarrierHertz | None = None
 
 
 class RangeConfig(Section):

@@ -31,20 +31,25 @@ def read_text(path: Path) -> str:
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     check_size(len(data), str(path))
-    return _decode(data)
+    return decode(data)
 
 
 def check_size(size: int, name: str) -> None:
     if size > MAX_BYTES:
         raise InputError(
-            f"{name} is over {MAX_BYTES // 2**20} MiB, the limit for a config. Name a YAML file."
+            f"{name} is over {MAX_BYTES // 2**20} MiB, the limit for a config and its tables. Check that it "
+            "is the right file."
         )
 
 
-def tidy(text: str) -> str:
+def tidy_spaces(text: str) -> str:
     """The text with plain line ends and spaces. Lines keep their numbers."""
-    text = re.sub(r"\r\r?\n|\r", "\n", text).translate(_LOOKALIKES)
-    lines = text.split("\n")
+    return re.sub(r"\r\r?\n|\r", "\n", text).translate(_LOOKALIKES)
+
+
+def tidy(text: str) -> str:
+    """`tidy_spaces`, and no tabs where their meaning in YAML is plain."""
+    lines = tidy_spaces(text).split("\n")
     indents = [line[: len(line) - len(line.lstrip(" \t"))] for line in lines]
     used = {
         char
@@ -60,7 +65,8 @@ def tidy(text: str) -> str:
     return "\n".join(lines)
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
+    """Text in any Unicode encoding, or else in a Windows code page."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding, errors="replace")

@@ -67,7 +67,7 @@ def _cases(study: StudyConfig, bench_path: Path) -> Iterator[Case]:
             step: Changes = {study.sweep.key: value} if study.sweep else {}
             keys = ", ".join([*study.set, *changes, *(f"{key} = {new}" for key, new in step.items())])
             where = f"{bench_path} with the study's {keys}" if keys else str(bench_path)
-            config = check_config(_changed(_changed(base, changes), step), where)
+            config = check_config(_changed(_changed(base, changes), step), where, bench_path.parent)
             if not config.scene.targets:
                 raise InputError(f"{where} has no targets to study. List some under scene.targets.")
             bench = build_bench(config, bench_path.parent)
