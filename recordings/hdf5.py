@@ -45,6 +45,27 @@ def _stored_elsewhere(item: object) -> bool:
     return isinstance(item, h5py.Dataset) and bool(item.is_virtual or item.external)
 
 
+def refuse_missing_filters(file: h5py.File, name: str) -> None:
+    """Refuse a file that another program repacked with a filter that is not here. It would look damaged."""
+    for dataset in local_datasets(file).values():
+        if problem := missing_filter(dataset, name):
+            raise InputError(problem)
+
+
+def missing_filter(dataset: h5py.Dataset, file_name: str) -> str | None:
+    """What to say if the dataset was compressed by a filter that this HDF5 library lacks."""
+    settings = dataset.id.get_create_plist()
+    for number, _, _, name in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5py.h5z.filter_avail(number):
+            called = f"{number} {name.decode(errors='replace').partition(';')[0][:40]}".strip()
+            return (
+                f"{dataset.name} in {file_name} is compressed by HDF5 filter {called}, "
+                "which is not installed. Set HDF5_PLUGIN_PATH to a folder that has it, such as the plugins "
+                "of the hdf5plugin package, or save the file again with gzip."
+            )
+    return None
+
+
 def row_spaces(dataset: h5py.Dataset, index: int, shape: tuple[int, ...]) -> tuple[Any, Any]:
     """One row's place in memory and in the file. h5py's own indexing costs more than a small row's I/O."""
     place = dataset.id.get_space()

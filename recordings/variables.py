@@ -1,5 +1,6 @@
 """The numeric variables of .npy, .npz, .mat and HDF5 files, read a slice at a time."""
 
+import logging
 import math
 import os
 import shutil
@@ -11,7 +12,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 from tokenize import TokenError
@@ -23,22 +24,17 @@ from numpy.typing import NDArray
 
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.errors import InputError
-from tbmimo.recordings.hdf5 import HDF5_ERRORS, local_datasets, read_attribute
+from tbmimo.recordings import mat5_unpack
+from tbmimo.recordings.converters import complex_of
+from tbmimo.recordings.hdf5 import HDF5_ERRORS, missing_filter
+from tbmimo.recordings.hdf5_arrays import MATLAB_NUMBERS, MAX_CELLS, Stored, stored_arrays
+
+log = logging.getLogger("tbmimo")
 
 #: The names under which writers pair the parts of a complex number.
-_PARTS = (("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q"))
-_MATLAB_NUMBERS = {
-    "double",
-    "single",
-    *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)),
-}
+PARTS = (("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q"))
 #: What the libraries raise on a damaged file.
-_READ_ERRORS = (*HDF5_ERRORS, EOFError, SyntaxError, TokenError, zipfile.BadZipFile, zlib.error, struct.error)
-_MAT5_TO_NPY = """
-import sys, numpy, scipy.io
-path, name = sys.argv[1:]
-numpy.save(sys.stdout.buffer, scipy.io.loadmat(path, appendmat=False, variable_names=[name])[name])
-"""
+READ_ERRORS = (*HDF5_ERRORS, EOFError, SyntaxError, TokenError, zipfile.BadZipFile, zlib.error, struct.error)
 
 
 @dataclass(frozen=True)
@@ -51,6 +47,8 @@ class Variable:
     read: Callable[[int, int, int], NDArray[Any]]
     #: A function, since an old MATLAB file tells the type only when the variable is loaded.
     dtype: Callable[[], np.dtype[Any]]
+    #: Inside a struct or a cell array, or put together from several.
+    nested: bool = False
 
     def __str__(self) -> str:
         return f"{self.name} ({shape_text(self.shape)})"
@@ -60,37 +58,40 @@ class Variable:
         return self.dtype().kind == "c" or _part_names(self.dtype()) is not None
 
     def complex_part(self, axis: int, start: int, stop: int) -> ComplexArray:
-        """In native byte order, and in single precision where that loses nothing."""
-        values = self.read(axis, start, stop)
-        names = _part_names(values.dtype)
-        real, imag = (values[names[0]], values[names[1]]) if names else (values.real, values.imag)
-        result = np.empty(values.shape, np.complex64 if np.can_cast(real.dtype, np.float32) else complex)
-        with np.errstate(all="ignore"):
-            result.real, result.imag = real, imag
-        return result
+        return complex_of(*parts_of(self.read(axis, start, stop)))
+
+
+def parts_of(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The real and the imaginary part, each in its stored type."""
+    names = _part_names(values.dtype)
+    return (values[names[0]], values[names[1]]) if names else (values.real, values.imag)
 
 
 def shape_text(shape: tuple[int, ...]) -> str:
     return " x ".join(map(str, shape)) or "one number"
 
 
+def open_binary(path: Path) -> IO[bytes]:
+    try:
+        return path.open("rb")
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+
+
 @contextmanager
 def open_variables(path: Path) -> Iterator[list[Variable]]:
     """The file's numeric variables, at least one. Its format is told by its content, not its name."""
     with ExitStack() as stack:
-        try:
-            file = stack.enter_context(path.open("rb"))
-        except OSError as error:
-            raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+        file = stack.enter_context(open_binary(path))
         with _reading(path):
             found = _variables(path, file, stack)
         if not found:
             raise InputError(
-                f"{path} holds no plain numeric array. Pickled objects, structs, cells and links to other "
-                "files are never loaded. Save the array by itself."
+                f"{path} holds no plain numeric array. Pickled objects and links to other files "
+                "are never loaded. Save the array by itself."
             )
         guarded = _reading(path)
-        yield [Variable(v.name, v.shape, guarded(v.read), guarded(v.dtype)) for v in found]
+        yield [replace(v, read=guarded(v.read), dtype=guarded(v.dtype)) for v in found]
 
 
 @contextmanager
@@ -99,7 +100,7 @@ def _reading(path: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except _READ_ERRORS as error:
+    except READ_ERRORS as error:
         raise InputError(f"{path} is damaged or cut short ({error}). Copy or save it again.") from error
 
 
@@ -114,14 +115,17 @@ def _variables(path: Path, file: IO[bytes], stack: ExitStack) -> list[Variable]:
         return _hdf5(stack.enter_context(h5py.File(path, "r", rdcc_nbytes=0)), start.startswith(b"MATLAB"))
     if start.startswith(b"MATLAB") or start[126:] in (b"IM", b"MI"):
         return _mat5(path, file, stack)
+    if start.startswith(b"# Created by Octave") or start.startswith(b"Octave-1-"):
+        raise InputError(f"{path} is in Octave's own format. Save it again with save -v7.")
     raise InputError(
-        f"{path} is not a .npy, .npz, .mat (version 5 or later) or HDF5 file. Save the array as one of those."
+        f"{path} is not a .npy, .npz, .mat (version 5 or later) or HDF5 file. If it holds bare samples, give "
+        "their type as --dtype, such as cf32 or ci16. If it is a DCA1000 capture, name its .cfg after it."
     )
 
 
 def _part_names(dtype: np.dtype[Any]) -> tuple[str, str] | None:
     names = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "iuf"}
-    pairs = (pair for pair in _PARTS if set(pair) == set(names))
+    pairs = (pair for pair in PARTS if set(pair) == set(names))
     return next(((names[real], names[imag]) for real, imag in pairs), None)
 
 
@@ -135,7 +139,7 @@ def _reversed(variable: Variable) -> Variable:
     def read(axis: int, start: int, stop: int) -> NDArray[Any]:
         return variable.read(len(variable.shape) - 1 - axis, start, stop).T
 
-    return Variable(variable.name, variable.shape[::-1], read, variable.dtype)
+    return replace(variable, shape=variable.shape[::-1], read=read)
 
 
 def _npy(name: str, head: IO[bytes], size: int, whole: Callable[[], IO[bytes]]) -> list[Variable]:
@@ -180,22 +184,25 @@ def _npz(archive: zipfile.ZipFile, stack: ExitStack) -> list[Variable]:
 
 
 def _hdf5(file: h5py.File, matlab: bool) -> list[Variable]:
-    def variable(name: str, dataset: h5py.Dataset) -> Variable:
-        def read(axis: int, start: int, stop: int) -> NDArray[Any]:
-            return np.asarray(dataset[(slice(None),) * axis + (slice(start, stop),)])
+    def variable(stored: Stored) -> Variable:
+        dataset = stored.dataset
 
-        return Variable(name, dataset.shape, read, lambda: dataset.dtype)
+        def read(axis: int, start: int, stop: int) -> NDArray[Any]:
+            try:
+                return np.asarray(dataset[(slice(None),) * axis + (slice(start, stop),)])
+            except OSError as error:
+                if problem := missing_filter(dataset, file.filename):
+                    raise InputError(problem) from error
+                raise
+
+        plain = Variable(stored.name, dataset.shape, read, lambda: dataset.dtype, stored.nested)
+        return _reversed(plain) if stored.is_column_major else plain
 
     found = []
-    for name, dataset in local_datasets(file).items():
-        kind = read_attribute(dataset, "MATLAB_class")
-        if name.startswith("#") or (kind is not None and str(kind) not in _MATLAB_NUMBERS):
-            continue
+    for stored in stored_arrays(file, matlab):
         with suppress(TypeError):  # A type that numpy does not have.
-            if dataset.shape and _is_numeric(dataset.dtype):
-                found.append(
-                    _reversed(variable(name, dataset)) if matlab or kind else variable(name, dataset)
-                )
+            if stored.dataset.shape and _is_numeric(stored.dataset.dtype):
+                found.append(variable(stored))
     return found
 
 
@@ -203,21 +210,31 @@ def _mat5(path: Path, file: IO[bytes], stack: ExitStack) -> list[Variable]:
     from scipy.io.matlab import MatReadError, whosmat
 
     @cache
-    def loaded(name: str) -> Variable:
-        # In a process of its own, since scipy's reader crashes on a damaged type tag.
+    def unpacked(*names: str) -> list[Variable]:
         copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        command = [sys.executable, "-P", "-c", _MAT5_TO_NPY, str(path), name]
+        command = [sys.executable, "-P", mat5_unpack.__file__, str(path), str(MAX_CELLS), *names]
         done = subprocess.run(command, stdout=copy, stderr=subprocess.PIPE, check=False)
         if done.returncode:
-            raise ValueError((done.stderr.decode(errors="replace").splitlines() or [f"in {name}"])[-1])
-        copy.seek(0)
-        return _npy(name, copy, os.fstat(copy.fileno()).st_size, lambda: copy)[0]
+            raise ValueError((done.stderr.decode(errors="replace").splitlines() or [f"in {names[0]}"])[-1])
+        return _npz(stack.enter_context(zipfile.ZipFile(copy)), stack)
 
     def variable(name: str, shape: tuple[int, ...]) -> Variable:
-        return Variable(name, shape, lambda *part: loaded(name).read(*part), lambda: loaded(name).dtype())
+        return Variable(
+            name, shape, lambda *part: unpacked(name)[0].read(*part), lambda: unpacked(name)[0].dtype()
+        )
 
     file.seek(0)
     try:
-        return [variable(name, shape) for name, shape, kind in whosmat(file) if kind in _MATLAB_NUMBERS]
+        listed = whosmat(file)
     except MatReadError as error:
         raise ValueError(error) from error
+    found = [variable(name, shape) for name, shape, kind in listed if kind in MATLAB_NUMBERS]
+    # What a struct or a cell array holds shows only once it is loaded.
+    if containers := [name for name, _, kind in listed if kind in ("struct", "cell")]:
+        try:
+            found += [replace(inner, nested=True) for inner in unpacked(*containers)]
+        except ValueError as error:
+            if not found:
+                raise
+            log.warning("The structs and cells of %s cannot be read (%s), and are left out.", path, error)
+    return found

@@ -3,31 +3,39 @@
 import logging
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
+from tbmimo.import_cubes import cube_frames, with_mmwave
+from tbmimo.import_streams import stream_channels, stream_frames
 from tbmimo.model.bench import Bench
 from tbmimo.model.calibration import Calibration
 from tbmimo.model.errors import InputError
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header
+from tbmimo.model.result import Target
 from tbmimo.model.soundness import tensor_flags
-from tbmimo.model.wiring import wiring_of
+from tbmimo.model.truth import true_target
+from tbmimo.recordings.axes import parse_axes
 from tbmimo.recordings.calibration_file import load_calibration
+from tbmimo.recordings.choosing import stacked
+from tbmimo.recordings.dca1000 import dca1000_cube
+from tbmimo.recordings.destination import check_destination
 from tbmimo.recordings.export import save_frames
-from tbmimo.recordings.sigmf_file import SigmfFile, is_sigmf
-from tbmimo.recordings.tensors import tensor_frames
+from tbmimo.recordings.mmwave_cfg import read_mmwave_cfg
+from tbmimo.recordings.sigmf_reader import is_sigmf, sigmf_stream
+from tbmimo.recordings.streams import bare_files, bare_stream, by_number, sample_type
+from tbmimo.recordings.tensors import cube_of, open_cube
 
 log = logging.getLogger("tbmimo")
 
-#: Samples in each CPI of receive-only data, where the config gives no `timing.pulses`.
-SNAPSHOTS = 4096
-#: A synthesiser reads back this close to what it was asked for.
-_SAME_FREQUENCY = 1e-5
 _MEANINGS = {
     Flag.BAD_DATA: "they hold NaN or infinity, or are all zero, and will give no angles",
+    Flag.CLIPPED: "samples reach full scale, which makes false targets; lower the gain and record again",
+    Flag.LOST_SAMPLES: "samples are missing within them",
     Flag.REAL_ONLY: "I or Q is missing or a copy of the other, so theta looks like -theta",
     Flag.DEAD_CHANNEL: "a receiver, subarray or beam holds no signal; check its cable, or leave it out",
     Flag.UNALIGNED: "the pulses were not found in them; check that this config sent them",
@@ -35,27 +43,88 @@ _MEANINGS = {
 
 
 def import_data(
-    data: Path,
+    data: Path | Sequence[Path],
     bench: Bench,
     output: Path,
     axes: str | None = None,
     variable: str | None = None,
     force: bool = False,
     calibration: Path | None = None,
+    dtype: str | None = None,
 ) -> int:
-    """Write a recording of tensors or of SigMF samples, and return its number of CPIs."""
-    if not is_sigmf(data):
-        header, frames = Header(bench, "import"), tensor_frames(data, bench, axes or "S,K,N,Q", variable)
-    elif axes or variable:
-        raise InputError("A SigMF file names its own axes and holds one array. Remove --axes and --variable.")
-    elif bench.shape[:2] == (1, 1) and not {"radio", "waveform"} & bench.config.model_fields_set:
-        header, frames = _snapshots(SigmfFile(data), bench)
-    else:
-        header, frames = _echoes(SigmfFile(data), bench)
-    frames = _judged(frames, data)
-    if calibration is not None:
-        header, frames = _calibrated(header, frames, load_calibration(calibration))
-    return save_frames(output, header, frames, force, data)
+    """Write a recording of the arrays or samples in one file or several, and return its number of CPIs."""
+    paths = [data] if isinstance(data, Path) else list(data)
+    check_destination(output, force, *paths)
+    if paths == sorted(paths) != sorted(paths, key=by_number):
+        log.warning(
+            "The files are read in the order given, with 10 before 2. List them by number if that is wrong."
+        )
+    with ExitStack() as stack:
+        header, frames = _opened(paths, bench, axes, variable, dtype, stack)
+        frames = _judged(frames, paths[0], _truth(header.bench))
+        if calibration is not None:
+            header, frames = _calibrated(header, frames, load_calibration(calibration))
+        return save_frames(output, header, frames, force, paths[0])
+
+
+def _opened(
+    paths: list[Path],
+    bench: Bench,
+    axes: str | None,
+    variable: str | None,
+    dtype: str | None,
+    stack: ExitStack,
+) -> tuple[Header, Iterator[Frame]]:
+    """Arrays are told by their content. The other formats have no mark, and are told by their names."""
+    settings = [path for path in paths if path.suffix.lower() == ".cfg"]
+    beside = paths[0].parent / f"{paths[0].stem}.cfg"
+    if settings or (paths[0].suffix.lower() == ".bin" and not dtype and beside.exists()):
+        captures = [path for path in paths if path not in settings]
+        if len(settings) > 1 or not captures or axes or variable or dtype:
+            raise InputError(
+                "A DCA1000 capture is its .bin files and one .cfg, which gives their layout. "
+                "Name those, with no --axes, --variable or --dtype."
+            )
+        cfg = settings[0] if settings else beside
+        radar = read_mmwave_cfg(cfg)
+        return cube_frames(dca1000_cube(captures, radar), with_mmwave(bench, radar, str(cfg)))
+    if dtype or sample_type(paths[0].suffix[1:]) is not None:
+        if variable:
+            raise InputError("A file of bare samples holds no variables. Remove --variable.")
+        if not axes:
+            return stream_frames(bare_stream(paths, dtype, stream_channels(bench), stack), bench)
+        return _bare_cube(paths, bench, parse_axes(axes), dtype, stack)
+    if all(map(is_sigmf, paths)):
+        channels = stream_channels(bench)
+        if axes:
+            raise InputError("A SigMF file names its own axes. Remove --axes.")
+        return stream_frames(sigmf_stream(paths, variable, channels, stack), bench)
+    return cube_frames(stack.enter_context(open_cube(paths, bench, axes or "S,K,N,Q", variable)), bench)
+
+
+def _bare_cube(
+    paths: list[Path], bench: Bench, groups: list[str], dtype: str | None, stack: ExitStack
+) -> tuple[Header, Iterator[Frame]]:
+    """A bare file has one axis, into which all are merged. Several files make the first."""
+    first, *others = [file.as_variable() for file in bare_files(paths, dtype, stack)]
+    if any(other.shape != first.shape for other in others):
+        raise InputError("With --axes, the files are read as one array. Cut them to the same length.")
+    variable = stacked("", [first, *others]) if others else first
+    outer = groups[: bool(others)]
+    merged = [*outer, "".join(groups[len(outer) :])]
+    return cube_frames(cube_of(variable, merged, bench, str(paths[0])), bench)
+
+
+def _truth(bench: Bench) -> tuple[Target, ...] | None:
+    """The scene's targets, against which `report` scores the estimates."""
+    targets = bench.config.scene.targets
+    try:
+        if any(target.to is not None for target in targets):
+            raise InputError("The file does not say where on its path a moving target is.")
+        return tuple(true_target(target, bench) for target in targets) or None
+    except InputError as error:
+        log.warning("scene.targets is not kept as the truth. %s", error)
+        return None
 
 
 def _calibrated(
@@ -72,14 +141,14 @@ def _calibrated(
     return with_calibration(header, calibration, math.nan), (with_gains(frame, gain) for frame in frames)
 
 
-def _judged(frames: Iterable[Frame], data: Path) -> Iterator[Frame]:
+def _judged(frames: Iterable[Frame], data: Path, truth: tuple[Target, ...] | None) -> Iterator[Frame]:
     counts: Counter[Flag] = Counter()
     total = 0
     for frame in frames:
         flags = tuple(dict.fromkeys((*frame.flags, *tensor_flags(frame.gates, frame.bench))))
         counts.update(flags)
         total += 1
-        yield replace(frame, flags=flags)
+        yield replace(frame, flags=flags, truth=truth)
     if counts[Flag.BAD_DATA] == total:
         raise InputError(
             f"Every CPI of {data} holds NaN or infinity, or is all zero. Check how it was saved."
@@ -87,61 +156,3 @@ def _judged(frames: Iterable[Frame], data: Path) -> Iterator[Frame]:
     for flag, meaning in _MEANINGS.items():
         if counts[flag]:
             log.warning("%d of %d CPIs are flagged %s: %s.", counts[flag], total, flag, meaning)
-
-
-def _snapshots(file: SigmfFile, bench: Bench) -> tuple[Header, Iterator[Frame]]:
-    """With nothing transmitted there is no matched filter: each sample is one snapshot of the receivers."""
-    config = bench.config
-    if file.channels != bench.shape[2]:
-        raise InputError(
-            f"{file.path} has {file.channels} channels and array.rx {bench.shape[2]}. List one for each."
-        )
-    _check_carrier(file, bench)
-    pulses = config.timing.pulses if "pulses" in config.timing.model_fields_set else SNAPSHOTS
-    pulses = min(pulses, file.longest)
-    # A snapshot's Doppler is a frequency offset, and no velocity follows from it.
-    bench = replace(bench, timing=replace(bench.timing, pri_s=None))
-    frames = (
-        replace(Frame.of_tensor(bench, raw.samples[None, None], cpi), time_s=raw.time_s, flags=raw.flags)
-        for cpi, raw in enumerate(file.captures(pulses))
-    )
-    return Header(bench, "import"), frames
-
-
-def _echoes(file: SigmfFile, bench: Bench) -> tuple[Header, Iterator[Frame]]:
-    """Raw captures of the config's own waveforms, processed as live ones are and kept beside the tensors."""
-    from tbmimo.planning import plan_header
-    from tbmimo.processing import Processor
-
-    config = bench.config
-    if file.channels != (rows := len(wiring_of(config).rx_ports)):
-        reference = " and a reference (radio.reference: false drops it)" * (rows > bench.shape[2])
-        raise InputError(
-            f"{file.path} has {file.channels} channels, but the config has {bench.shape[2]} receivers"
-            f"{reference}. Use the config that it was captured with; "
-            "for receive-only data, give only array.rx."
-        )
-    if abs(file.sample_rate_hz / config.radio.sample_rate_hz - 1) > _SAME_FREQUENCY:
-        raise InputError(
-            f"{file.path} was sampled at {file.sample_rate_hz:g} Hz, but radio.sample_rate_hz is "
-            f"{config.radio.sample_rate_hz:g}. Use the config that it was captured with."
-        )
-    _check_carrier(file, bench)
-    header = replace(plan_header(bench), origin="import")
-    processor = Processor(header)
-    if file.longest < processor.capture_samples:
-        raise InputError(
-            f"A CPI of {config.timing.pulses} pulses takes {processor.capture_samples} unbroken samples, but "
-            f"{file.path} has at most {file.longest}. Lower timing.pulses."
-        )
-    captures = enumerate(file.captures(processor.capture_samples))
-    return header, (replace(processor.frame(raw, cpi), raw=raw) for cpi, raw in captures)
-
-
-def _check_carrier(file: SigmfFile, bench: Bench) -> None:
-    """Behind a mixer the file's frequency is not the carrier, so a difference is worth only a warning."""
-    carrier_hz = bench.config.carrier_hz
-    for found in sorted(file.carriers_hz):
-        if carrier_hz is not None and not math.isclose(found, carrier_hz, rel_tol=_SAME_FREQUENCY):
-            log.warning("%s was recorded at %g Hz; carrier_hz, %g, is used.", file.path, found, carrier_hz)
-            return

@@ -1,5 +1,6 @@
 """Replay of a recording under another config or calibration than its own."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from tbmimo.dsp.chain.schedule import gate_lags
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.calibration import Calibration
+from tbmimo.model.config.signal import WaveformConfig
 from tbmimo.model.errors import InputError
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
@@ -94,13 +96,7 @@ def _revised_bench(recorded: Header, given: Bench | None) -> Bench:
             "Leave out --config: a recording holds its own."
         )
     if recorded.origin == "import" and recorded.plan is None:
-        if given.config.range.gate_m is not None or bench.config.range.gate_m is None:
-            return given
-        # The gates keep the ranges that they were imported with.
-        kept = given.config.range.model_copy(
-            update=bench.config.range.model_dump(include={"min_m", "gate_m"})
-        )
-        return replace(given, config=given.config.model_copy(update={"range": kept}))
+        return _as_imported(bench, given)
     window = given.config.range
     if window.gate_m is not None:
         raise InputError("range.gate_m is for imported tensors, and this recording holds none. Remove it.")
@@ -114,3 +110,28 @@ def _revised_bench(recorded: Header, given: Bench | None) -> Bench:
             f"{bench.config.range.max_m:g} m. Lower it."
         )
     return replace(Bench.from_config(config, bench.weights), timing=bench.timing)
+
+
+def _as_imported(imported: Bench, given: Bench) -> Bench:
+    """The given bench, with what the import learnt from its file or worked out from its chirps."""
+    old, new = imported.config, given.config
+    is_fmcw = old.waveform.kind == "fmcw"
+    kept: dict[str, object] = {}
+    if old.range.gate_m is not None and (new.range.gate_m is None or is_fmcw):
+        kept["range"] = new.range.model_copy(update=old.range.model_dump(include={"min_m", "gate_m"}))
+    if is_fmcw:
+        if new.waveform.slope_hz_per_s is not None and not _same_chirp(old.waveform, new.waveform):
+            raise InputError("The gates were made with another slope or beat_sign. Import the samples again.")
+        timing = old.timing.model_copy(update=new.timing.model_dump(exclude_unset=True))
+        kept |= {"waveform": old.waveform, "radio": old.radio, "timing": timing}
+    if is_fmcw or old.snapshots.rate_hz is not None:
+        kept["carrier_hz"] = new.carrier_hz or old.carrier_hz
+    if old.snapshots.rate_hz is not None and new.snapshots.rate_hz is None:
+        kept["snapshots"] = old.snapshots
+    return Bench.from_config(new.model_copy(update=kept), given.weights) if kept else given
+
+
+def _same_chirp(old: WaveformConfig, new: WaveformConfig) -> bool:
+    """To the three figures that a slope is usually typed with."""
+    slopes = old.slope_hz_per_s or 0, new.slope_hz_per_s or 0
+    return new.beat_sign in (None, old.beat_sign) and math.isclose(*slopes, rel_tol=0.01)

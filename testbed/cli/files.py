@@ -21,40 +21,64 @@ def register(app: typer.Typer) -> None:
 
 
 def import_(
-    data: Annotated[Path, typer.Argument(metavar="DATA", help="A .npy, .npz, .mat, HDF5 or SigMF file.")],
+    data: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="DATA...",
+            help="A .npy, .npz, .mat, HDF5 or SigMF file; bare samples; a file for each channel; "
+            "or a DCA1000 .bin and its .cfg.",
+        ),
+    ],
     config: options.Config,
     output: options.Output,
     axes: Annotated[
         str | None,
         typer.Option(
             metavar="S,K,N,Q",
-            help="The array's axes in order: S subarray, K beam, N receiver, Q pulse, G range gate, C CPI. "
-            "Those of size 1 may be left out. Default: S,K,N,Q",
+            help="The array's axes in order: S subarray, K beam, N receiver, Q pulse, G range gate, "
+            "T fast time of an FMCW chirp, C CPI, I for I and Q. Letters run together, as in Q,SN,T, are one "
+            "axis. Those of size 1 may be left out. Default: S,K,N,Q",
         ),
     ] = None,
     variable: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Which array to take, where several would fit.")
+        str | None,
+        typer.Option(metavar="NAME", help="Which array or SigMF recording to take, where several would fit."),
+    ] = None,
+    dtype: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TYPE", help="The type of bare samples, such as cf32, ci16 or cu8. Default: the suffix."
+        ),
     ] = None,
     calibration: options.Calibration = None,
     force: options.Force = False,
 ) -> None:
-    """Make a recording from another program's tensors or raw IQ."""
+    """Make a recording from another program's tensors, FMCW cubes or raw IQ."""
     from tbmimo.benches import load_bench
     from tbmimo.importing import import_data
     from tbmimo.recordings.destination import check_destination
 
-    check_destination(output, force, data, config, calibration)
-    _report(import_data(data, load_bench(config), output, axes, variable, force, calibration), output)
+    check_destination(output, force, config, calibration)
+    _report(import_data(data, load_bench(config), output, axes, variable, force, calibration, dtype), output)
 
 
-def info(path: RecordingArgument, as_json: options.Json = False) -> None:
-    """Describe a recording, and check each of its CPIs."""
+def info(
+    path: Annotated[Path, typer.Argument(metavar="FILE", help="A recording or a calibration.")],
+    as_json: options.Json = False,
+) -> None:
+    """Describe a calibration, or describe a recording and check each of its CPIs."""
+    from tbmimo.recordings.calibration_file import calibration_version, load_calibration
     from tbmimo.recordings.reader import Recording
-    from tbmimo.recordings.summary import summarise
+    from tbmimo.recordings.summary import summarise, summarise_calibration
 
-    with Recording(path) as recording:
-        summary = summarise(recording)
-    say(json.dumps(summary) if as_json else table(row for row in _described(summary) if row[1]))
+    if (version := calibration_version(path)) is not None:
+        summary = summarise_calibration(load_calibration(path), version)
+        rows = _described_calibration(summary)
+    else:
+        with Recording(path) as recording:
+            summary = summarise(recording)
+        rows = _described(summary)
+    say(json.dumps(summary) if as_json else table(row for row in rows if row[1]))
 
 
 def recover(path: RecordingArgument, output: options.Output, force: options.Force = False) -> None:
@@ -105,13 +129,42 @@ def _described(summary: dict[str, Any]) -> list[tuple[str, str]]:
         ),
         ("range", _filled("{:.1f} to {:.1f} m", summary["range_m"])),
         ("raw IQ", _filled("{} channels of {} samples", summary["raw_shape"])),
-        ("started", f"{_date(times[0])}, over {times[1] - times[0]:.3g} s" if times else ""),
+        (
+            "started",
+            f"{_date(times[0]) if times[0] else 'not known'}, over {times[1] - times[0]:.3g} s"
+            if times
+            else "",
+        ),
         ("carrier", f"{carrier_hz / 1e9:g} GHz" if carrier_hz else ""),
         ("multiplexing", config["timing"]["multiplexing"]),
         ("radio", f"{radio['board']} at {radio['sample_rate_hz'] / 1e6:g} MS/s" if radio else ""),
         ("calibration", "none" if calibrated_s is None else f"from {_date(calibrated_s)}"),
         ("flags", ", ".join(f"{flag} in {count}" for flag, count in summary["flags"].items()) or "none"),
         ("true theta, deg", ", ".join(f"{target['theta_deg']:g}" for target in summary["truth"] or ())),
+    ]
+
+
+def _described_calibration(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    radio, carrier_hz = summary["radio"], summary["carrier_hz"]
+    return [
+        (
+            "calibration",
+            f"from {_date(summary['calibration_time_s'])}, format version {summary['format_version']}",
+        ),
+        (
+            "made on",
+            f"{radio['board']} at {radio['sample_rate_hz'] / 1e6:g} MS/s" if radio else "a recording",
+        ),
+        ("carrier", f"{carrier_hz / 1e9:g} GHz" if carrier_hz else ""),
+        ("array", f"{summary['elements']} transmit elements, {summary['receivers']} receivers"),
+        ("background", "measured" if summary["background"] else "none"),
+        ("reflector places", str(summary["looks"] or "")),
+        ("channel errors", "" if summary["gain_db"] else "not measured; run tbmimo calibrate reflector"),
+        *(
+            (f"{name} {label}", " ".join(f"{value:z.1f}" for value in summary[key][name]))
+            for name in summary["gain_db"]
+            for key, label in (("gain_db", "gain, dB"), ("phase_deg", "phase, deg"))
+        ),
     ]
 
 

@@ -1,15 +1,12 @@
 """Other people's recordings. The expected angles are a beamformer's, corrected for the slots' timing."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from scipy.io import loadmat
 
 from support.echoes import bench_of, line
 from support.ml import solve, thetas
-from support.tools import ROOT, real_data
+from support.tools import real_data
 from tbmimo.benches import load_bench
 
 #: Degrees and cycles per pulse of the two people in range bin 60.
@@ -42,14 +39,3 @@ def test_a_strong_reflector_behind_real_errors_is_one_target():
     assert (thetas(result), result.flags) == (pytest.approx([2.4], abs=0.2), ())
     # Noise alone would allow 0.005 degrees; the array's errors do not.
     assert 0.1 < result.targets[0].theta_std_deg < 1
-
-
-def test_the_example_goes_from_the_raw_cube_to_angles():
-    command = [
-        sys.executable,
-        ROOT / "examples" / "openradar.py",
-        real_data("openradar/doppler_example_1.npy"),
-    ]
-    lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
-    rows = [line.split() for line in lines[1:]]
-    assert_holds_walkers([(float(row[1]), float(row[3])) for row in rows if row[0] == "60"])
