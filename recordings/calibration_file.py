@@ -17,6 +17,7 @@ from tbmimo.recordings.hdf5 import (
     read_attribute,
     read_record,
     refuse_links,
+    refuse_missing_filters,
     write_attribute,
     write_record,
 )
@@ -51,6 +52,19 @@ def save_calibration(path: Path, calibration: Calibration) -> None:
         draft.write_bytes(image.getbuffer())
 
 
+def calibration_version(path: Path) -> int | None:
+    """The format version of a calibration file. None for any other file, and for one that cannot be read."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            return (
+                int(read_attribute(file, "format_version"))
+                if read_attribute(file, "format") == FORMAT
+                else None
+            )
+    except HDF5_ERRORS:
+        return None
+
+
 def load_calibration(path: str | os.PathLike[str]) -> Calibration:
     """Read a calibration file."""
     if not Path(path).is_file():
@@ -60,6 +74,7 @@ def load_calibration(path: str | os.PathLike[str]) -> Calibration:
             if read_attribute(file, "format") != FORMAT:
                 raise InputError(f"{path} is not a calibration. Name a file from tbmimo calibrate.")
             refuse_links(file, str(path))
+            refuse_missing_filters(file, str(path))
             return read_calibration(file)
     except InputError:
         raise

@@ -21,6 +21,11 @@ def check_destination(path: Path, force: bool, *sources: Path | None) -> None:
             if not force:
                 raise InputError(f"{path} exists. Name another file, or add --force to replace it.")
         tempfile.TemporaryFile(dir=path.resolve().parent).close()
+    except (FileNotFoundError, NotADirectoryError) as error:
+        folder = path.resolve().parent if path.is_symlink() else path.parent
+        raise InputError(
+            f"Cannot write {path}: there is no folder {folder}. Make it, or check the path."
+        ) from error
     except OSError as error:
         raise InputError(
             f"Cannot write {path}: {error.strerror}. Choose a folder you can write to."

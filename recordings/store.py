@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tbmimo.model.errors import InputError
-from tbmimo.recordings.hdf5 import HDF5_ERRORS, read_array, refuse_links, row_spaces
+from tbmimo.recordings.hdf5 import HDF5_ERRORS, read_array, refuse_links, refuse_missing_filters, row_spaces
 from tbmimo.recordings.headers import check_format, read_header
 from tbmimo.recordings.layout import ROW_AXES, Row, check_cpi_size, checksum
 from tbmimo.recordings.unsealed import UnsealedFile
@@ -41,11 +41,17 @@ class Store:
             raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
         self._snapshot = self._handles.enter_context(ExitStack())
         if not h5py.is_hdf5(path):
+            if path.suffix.lower() in (".yaml", ".yml"):
+                raise InputError(
+                    f"{path} is a config, not a recording. To run its scene, name sim: as the source and add "
+                    f"--config {path}. tbmimo check {path} describes it."
+                )
             raise InputError(f"{path} is not a tbmimo recording. If it holds a tensor, use tbmimo import.")
         try:
             with h5py.File(self._view) as file:
                 check_format(file, str(path))
                 refuse_links(file, str(path))
+                refuse_missing_filters(file, str(path))
                 self.header = read_header(file)
                 self.background = read_array(file["background"]) if "background" in file else None
             self.refresh()

@@ -5,6 +5,10 @@ from collections import Counter
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
+from tbmimo.model.calibration import Calibration
+from tbmimo.recordings.calibration_file import FORMAT
 from tbmimo.recordings.layout import VERSION
 from tbmimo.recordings.reader import Recording
 from tbmimo.recordings.results import target_json
@@ -35,6 +39,28 @@ def summarise(recording: Recording) -> dict[str, Any]:
         "calibration_time_s": None if header.calibration is None else header.calibration.time_s,
         "truth": None if first.truth is None else [target_json(target) for target in first.truth],
         "config": header.bench.config.model_dump(mode="json"),
+    }
+
+
+def summarise_calibration(calibration: Calibration, version: int) -> dict[str, Any]:
+    """The same for a calibration file."""
+    conditions = calibration.conditions
+    gains = {name: side.gain for name in ("tx", "rx") if (side := getattr(calibration, name)) is not None}
+    if calibration.channel_gain is not None:
+        gains["channel"] = calibration.channel_gain.ravel()
+    return {
+        "format": FORMAT,
+        "format_version": version,
+        "calibration_time_s": calibration.time_s,
+        "carrier_hz": conditions.carrier_hz,
+        "radio": None if conditions.radio is None else asdict(conditions.radio),
+        "elements": len(conditions.elements),
+        "receivers": len(conditions.receivers),
+        "background": calibration.background is not None,
+        "looks": 0 if calibration.looks is None else len(calibration.looks.places),
+        "gain_db": {name: (20 * np.log10(np.abs(gain))).tolist() for name, gain in gains.items()},
+        "phase_deg": {name: np.angle(gain, deg=True).tolist() for name, gain in gains.items()},
+        "uncertainty": asdict(calibration.uncertainty),
     }
 
 

@@ -1,5 +1,6 @@
 """`tbmimo.open`: one way to frames, from a board, the simulator or a recording."""
 
+import logging
 import os
 import re
 from pathlib import Path
@@ -8,6 +9,8 @@ from tbmimo.benches import load_bench
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError
 from tbmimo.model.protocols import Source
+
+log = logging.getLogger("tbmimo")
 
 #: The simulator would repeat its scene for ever; unless told otherwise it stops after so many CPIs.
 SIMULATED_CPIS = 10
@@ -66,7 +69,10 @@ def open(
                 "--gates, --follow and --paced are for recordings. A radio's gates are set by range."
             )
         default = slice(SIMULATED_CPIS if uri.lower() == SIMULATOR else None)
-        return LiveSource(uri, bench, corrections, selection or default, raw)
+        live = LiveSource(uri, bench, corrections, selection or default, raw)
+        if uri.lower() == SIMULATOR and corrections is None:
+            _warn_of_unasked_faults(bench)
+        return live
 
     from tbmimo.recordings.reader import Recording
 
@@ -84,3 +90,14 @@ def open(
     except BaseException:
         recording.close()
         raise
+
+
+def _warn_of_unasked_faults(bench: Bench) -> None:
+    board, scene = bench.config.radio.board, bench.config.scene
+    if board != "sim" and scene.room is None and scene.impairments.channel_errors is None:
+        log.warning(
+            "sim: plays a %s with a real one's channel errors and leakage, so its angles are wrong until it "
+            "is calibrated. For an ideal one, set scene.impairments: {channel_errors: false, leakage_db: "
+            "false}.",
+            board,
+        )

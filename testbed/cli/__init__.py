@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from tbmimo.cli.output import say, warn
+from tbmimo.cli.output import guard_streams, say, warn
 from tbmimo.model.errors import TbmimoError
 
 #: Modules of this package, each with a `register(app)`, in the order that `--help` lists their commands.
@@ -55,6 +55,7 @@ def main() -> None:
     # The matrices here are small: BLAS threads would only spin on the cores that capture and writing need.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    guard_streams()
     logging.getLogger("tbmimo").addHandler(_Warnings(logging.WARNING))
     # Leaving by an exception closes the radio and the recording on the way.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))

@@ -182,9 +182,11 @@ def _reported(bench: "Bench", output: Path, plot: Path | None, force: bool) -> "
     outcome, verdict = Outcome(), "FAIL"
     try:
         yield outcome
+        judged = "usable, with doubts" if outcome.doubts else "pass"
+        verdict = f"{judged}, but not saved"
         if outcome.calibration is not None:
             save_calibration(output, outcome.calibration)
-        verdict = "usable, with doubts" if outcome.doubts else "pass"
+        verdict = judged
     except TbmimoError as error:
         if output.exists():
             raise type(error)(f"{error}\n{output} is unchanged.") from error

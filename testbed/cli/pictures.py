@@ -49,7 +49,9 @@ def view(
 
 
 def plot(
-    source: Annotated[Path, typer.Argument(metavar="FILE", help="A bench's YAML file, or a recording.")],
+    source: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A bench's YAML file, a recording or a calibration.")
+    ],
     output: Annotated[
         Path | None,
         typer.Option("--output", "-o", help="A .png, .svg or .pdf. Default: NAME-plot.png beside FILE."),
@@ -69,7 +71,7 @@ def plot(
     targets: options.Targets = None,
     force: options.Force = False,
 ) -> None:
-    """Draw a config or a recording: layout, beams, waveforms and maps."""
+    """Draw a config, a recording or a calibration: layout, beams, waveforms, maps or errors."""
     from tbmimo.plots.sheet import plot_file
     from tbmimo.plots.style import picture_format, save_figure
 

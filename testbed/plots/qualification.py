@@ -6,6 +6,7 @@ from pathlib import Path
 import yaml
 from matplotlib.figure import Figure
 
+from tbmimo.dsp.chain.schedule import gate_m
 from tbmimo.model.bench import Bench
 from tbmimo.plots.calibration import draw_response
 from tbmimo.plots.page import Page, Tone
@@ -34,7 +35,7 @@ def save_qualification(
     )
     if (response := measured.response) is not None and response.anchor is not None:
         with house_figure(11, 3.4) as figure:
-            draw_response(figure, response.values[:, : bench.shape[2]], bench)
+            draw_response(figure, response.values[:, : bench.shape[2]], gate_m(bench.config))
         page.figure(figure, "Each element sent alone.")
     if measured.heard is not None:
         with house_figure(11, 3.4) as figure:

@@ -22,12 +22,15 @@ from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header
 from tbmimo.model.protocols import Source
 from tbmimo.model.result import Result
+from tbmimo.model.wiring import wiring_of
 from tbmimo.planning import plan_header
 from tbmimo.plots.bench import draw_beampattern, draw_correlation, draw_layout
+from tbmimo.plots.calibration import calibration_figure
 from tbmimo.plots.maps import draw_map, mark_targets
 from tbmimo.plots.series import draw_history, draw_levels
 from tbmimo.plots.style import house_figure
 from tbmimo.plots.survey import MOST_MOMENTS
+from tbmimo.recordings.calibration_file import calibration_version, load_calibration
 from tbmimo.recordings.reader import Recording
 
 log = logging.getLogger("tbmimo")
@@ -102,6 +105,10 @@ def plot_file(
     if unknown := [name for name in only if name not in PICTURES]:
         raise InputError(f"There is no picture {unknown[0]!r}. Choose from {', '.join(PICTURES)}.")
     wanted = set(only or PICTURES)
+    if calibration_version(path) is not None:
+        if only or config or calibration:
+            raise InputError(f"{path} is a calibration, which has one picture. Give no option but -o.")
+        return calibration_figure(load_calibration(path))
     if path.suffix.lower() in (".h5", ".hdf5") or h5py.is_hdf5(path):
         subject = _recorded(path, config, calibration)
     elif config is None:
@@ -115,6 +122,10 @@ def plot_file(
         with opened(cpis=from_cpi(cpi, count)) as source:
             frame = next(iter(source))
         result = solve(frame)
+        if frame.levels_dbfs is not None:
+            # The ideal radio that stands in for a board has a reference cable, which the board may lack.
+            channels = len(wiring_of(header.bench.config).rx_ports)
+            frame = replace(frame, levels_dbfs=frame.levels_dbfs[:channels])
         panels += frame_panels(frame, result)
         title += f", CPI {frame.cpi}, {result.method}" + f". Flags: {' '.join(result.flags)}" * bool(
             result.flags
