@@ -1,5 +1,6 @@
 """Peak memory of each command that streams, at 30 CPIs and at ten times as many."""
 
+import random
 import subprocess
 import sys
 import tempfile
@@ -23,7 +24,20 @@ COMMANDS = {
     "import HDF5": "import run.h5 --config bench.yaml --axes C,G,S,K,N,Q -o out.h5 --force",
     "export SigMF": "export run.h5 -o run.sigmf-meta",
     "import SigMF": "import run.sigmf-meta --config bench.yaml -o out.h5 --force",
+    "import bare": "import run.sigmf-data --dtype cf32 --config bench.yaml -o out.h5 --force",
+    "import DCA1000": "import adc.bin adc.cfg --config radar.yaml -o out.h5 --force",
 }
+#: A TI radar whose frames of 128 loops x 2 x 4 x 256 samples take 1 MiB each.
+RADAR = "array: {origins: [0, 2], rx: {count: 4, spacing: 0.5}}"
+RADAR_CFG = """
+channelCfg 15 3 0
+adcCfg 2 1
+adcbufCfg -1 0 1 1 1
+profileCfg 0 77 30 7 62 0 0 60 1 256 5000 0 0 30
+chirpCfg 0 0 0 0 0 0 0 1
+chirpCfg 1 1 0 0 0 0 0 2
+frameCfg 0 1 128 0 50 1 0
+"""
 #: A child's peak counts that of its parent, so each command starts from this bare interpreter.
 PROBE = """
 import resource, subprocess, sys
@@ -36,6 +50,9 @@ def peaks_mb(cpis: int) -> list[float]:
     """The largest resident size of each command."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "bench.yaml").write_text(CONFIG)
+        Path(folder, "radar.yaml").write_text(RADAR)
+        Path(folder, "adc.cfg").write_text(RADAR_CFG)
+        Path(folder, "adc.bin").write_bytes(random.Random(0).randbytes(2**20) * cpis)
         probes = (
             [sys.executable, "-c", PROBE, *line.format(cpis=cpis).split()] for line in COMMANDS.values()
         )

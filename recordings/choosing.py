@@ -1,5 +1,6 @@
 """Which of a file's arrays holds the samples, where they may also be spread over several."""
 
+import logging
 import math
 import re
 from collections import defaultdict
@@ -12,6 +13,8 @@ from numpy.typing import NDArray
 
 from tbmimo.model.errors import InputError
 from tbmimo.recordings.variables import PARTS, Variable
+
+log = logging.getLogger("tbmimo")
 
 _MAX_LISTED = 20
 
@@ -30,12 +33,23 @@ def choose(
     arrays = [variable for variable in variables if math.prod(variable.shape) > 1] or variables
     tiers = ([v for v in arrays if not v.nested], [*(v for v in arrays if v.nested), *pairs], series)
     fitting = [[variable for variable in tier if fits(variable)] for tier in tiers]
+    largest = max([*pairs, *arrays], key=lambda variable: math.prod(variable.shape))
     for suited in (*([v for v in tier if v.is_complex] for tier in fitting), *fitting):
         if len(suited) > 1:
             raise InputError(f"{path} has several arrays: {listing}. Choose one with --variable.")
+        if suited and math.prod(suited[0].shape) < math.prod(largest.shape) and largest.is_complex:
+            # Positions or channel gains often fit as one snapshot, where the samples need other --axes.
+            if not suited[0].is_complex:
+                break
+            log.warning(
+                "%s is taken from %s. If %s holds the samples, name it with --variable.",
+                suited[0],
+                path,
+                largest,
+            )
         if suited:
             return suited[0]
-    return max([*pairs, *arrays], key=lambda variable: (variable.is_complex, math.prod(variable.shape)))
+    return largest
 
 
 def _named(

@@ -5,6 +5,7 @@ integer counts that show clipping. So its files are read here, by the specificat
 """
 
 import hashlib
+import io
 import itertools
 import json
 import logging
@@ -84,6 +85,8 @@ class _Folder:
         archive = self._archive
         member = archive.open(name) if isinstance(archive, zipfile.ZipFile) else archive.extractfile(name)
         assert member is not None
+        if isinstance(archive, tarfile.TarFile) and isinstance(archive.fileobj, io.BufferedReader):
+            return member
         # A compressed member would be unpacked from its start at every step back.
         copy = self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         with member:

@@ -97,7 +97,8 @@ def _sweep_of(bench: Bench) -> Sweep:
 def _with_gates(bench: Bench, sweep: Sweep, cube: Cube) -> tuple[Bench, slice]:
     """The gates that cover the range window, and the bench with their ranges written in."""
     window, samples = bench.config.range, cube.shape[0]
-    step_m, count = sweep.gate_m(samples), samples // 2 if cube.is_one_sided else samples
+    # The last gate is also gate -1, and holds the leakage at zero range.
+    step_m, count = sweep.gate_m(samples), samples // 2 if cube.is_one_sided else samples - 1
     if samples < 4:
         raise InputError(
             f"{cube.name} has {samples} samples in a chirp, too few for ranges. Check which axis is T."

@@ -77,6 +77,12 @@ def test_gates_match_a_plain_sum():
     assert np.allclose(range_gates(chirps, sweep, slice(3, 9)), terms @ (chirps - weights @ chirps))
 
 
+def test_leakage_does_not_wrap_round_to_the_far_end(tmp_path):
+    (frame,) = imported(saved(tmp_path, mixed(0.5 * GATE_M)), bench(), "Q,S,N,T")
+    amplitudes = np.abs(frame.gates).mean(axis=(1, 2, 3, 4))
+    assert amplitudes[-1] < 0.1 * amplitudes.max()
+
+
 def test_real_samples_keep_the_half_that_is_no_image(tmp_path):
     (frame,) = imported(saved(tmp_path, mixed().real), bench(), "Q,S,N,T")
     assert len(frame.gates) == SAMPLES // 2
@@ -106,7 +112,7 @@ def test_an_unstated_or_wrong_sign_is_named(tmp_path, caplog):
         ({"waveform": {}}, "slope_hz_per_s"),
         ({"radio": {}}, "sample_rate_hz"),
         ({"range": {"gate_m": 1}}, "give 0.09759"),
-        ({"range": {"min_m": 7}}, "reaches 6.246 m"),
+        ({"range": {"min_m": 7}}, "reaches 6.148 m"),
         ({"array": LINE}, "does not fit"),
     ],
 )
@@ -134,7 +140,7 @@ def test_any_axes_may_be_merged(tmp_path_factory, order, cuts, bare):
         array.tofile(path := path.with_suffix(".cf32"))
     frames = imported(path, bench(samples=20), ",".join(groups))
     expected = range_gates(np.einsum("CSNQT->TCSNQ", cube), Sweep(SLOPE, RATE_HZ, 1)).swapaxes(0, 1)
-    assert np.allclose([frame.gates[:, :, 0] for frame in frames], expected, atol=1e-6)
+    assert np.allclose([frame.gates[:, :, 0] for frame in frames], expected[:, :-1], atol=1e-6)
 
 
 def test_merged_channels_are_suggested(tmp_path):

@@ -65,9 +65,15 @@ def test_matlab_structs_and_cells(tmp_path, name):
 
 
 def test_a_misfit_in_a_struct_is_not_blamed_on_its_neighbours(tmp_path):
-    savemat(tmp_path / "x.mat", {"fs": 1e6, "run": {"rx": X.T}})
+    savemat(tmp_path / "x.mat", {"fs": 1e6, "positions": np.ones((4, 2)), "run": {"rx": X.T}})
     with pytest.raises(InputError, match=r"run\.rx in .* Did you mean --axes Q,N\?"):
         imported(tmp_path / "x.mat")
+
+
+def test_a_larger_array_that_is_passed_over_is_named(tmp_path, caplog):
+    np.savez(tmp_path / "x.npz", gains=X[:, 0], rx=X.T)
+    imported(tmp_path / "x.npz")
+    assert "If rx (256 x 4) holds the samples" in caplog.text
 
 
 def column_major(array):
