@@ -46,6 +46,8 @@ class Bench:
         if not np.isfinite(weights).all() or not weights.any():
             raise InputError("beamspace.weights holds NaN or infinity, or is all zero. Write W0 again.")
         timing = Timing(config.timing.multiplexing, len(geometry.origins), config.timing.pri_s)
+        if config.timing.captures > 1:
+            timing = replace(timing, pri_s=config.timing.capture_interval_s, slot_span=0.0)
         calibrated = config.array.rx_calibrated is not False
         uncertainty = stated_uncertainty(config, Uncertainty())
         return cls(config, geometry, weights, sector_of(config, geometry), timing, calibrated, uncertainty)

@@ -26,6 +26,8 @@ class Target:
     gate: int | None = None
     range_std_m: float | None = None
     velocity_std_mps: float | None = None
+    #: The number of the track that it belongs to, where targets are tracked.
+    track: int | None = None
 
 
 class Factors(NamedTuple):

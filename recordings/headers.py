@@ -78,18 +78,19 @@ def create_datasets(file: h5py.File, row: Row, background: ComplexArray | None) 
         _name_axes(write_array(file, "background", background), ("gate", "S", "K", "N"))
 
 
-def check_format(file: h5py.File, name: str) -> None:
-    """Refuse what is not a recording that this release reads."""
+def check_format(file: h5py.File, name: str) -> int:
+    """The format version. Refuses what is not a recording that this release reads."""
     kind, number = read_attribute(file, "format"), read_attribute(file, "format_version")
     if not isinstance(kind, str) or kind != FORMAT:
         if isinstance(kind, str) and kind.startswith("tbmimo "):
             raise InputError(f"{name} is a {kind} file, not a recording. Name a recording.")
         raise InputError(f"{name} is not a tbmimo recording. If it holds a tensor, use tbmimo import.")
-    if number != VERSION:
+    if number not in range(1, VERSION + 1):
         raise InputError(
             f"{name} has format version {number}, written by {read_attribute(file, 'written_by')}. "
-            f"This release reads version {VERSION}. Upgrade tbmimo."
+            f"This release reads versions 1 to {VERSION}. Upgrade tbmimo."
         )
+    return int(number)
 
 
 def read_header(file: h5py.File) -> Header:

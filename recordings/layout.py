@@ -1,4 +1,4 @@
-"""Format version 1: how a frame becomes one row of each dataset, and back. See docs/files.md."""
+"""The format: how a frame becomes one row of each dataset, and back. See docs/files.md."""
 
 from collections.abc import Mapping
 from typing import Any, TypeAlias
@@ -17,7 +17,8 @@ from tbmimo.model.frame import Frame
 from tbmimo.model.result import Target
 
 FORMAT = "tbmimo recording"
-VERSION = 1
+#: Version 2 adds `slow_time_s` and more keys of the config, so a file of version 1 is read in the same way.
+VERSION = 2
 
 #: The datasets that grow by a row for each CPI, with the names of a row's axes, in checksum order.
 ROW_AXES: dict[str, tuple[str, ...]] = {
@@ -32,6 +33,7 @@ ROW_AXES: dict[str, tuple[str, ...]] = {
     "raw": ("raw_channel", "sample"),
     "raw_time_s": (),
     "raw_flags": (),
+    "slow_time_s": ("Q",),
     "crc32": (),
 }
 #: The columns of `truth`.
@@ -88,6 +90,8 @@ def row_of(frame: Frame) -> Row:
         row["raw"] = _stored(frame.raw.samples)
         row["raw_time_s"] = np.asarray(frame.raw.time_s, "<f8")
         row["raw_flags"] = _flag_text(frame.raw.flags)
+    if frame.slow_time_s is not None:
+        row["slow_time_s"] = _stored(frame.slow_time_s)
     return row | {"crc32": np.asarray(checksum(row), "<u4")}
 
 
@@ -109,6 +113,7 @@ def frame_of(row: Row, bench: Bench, background: ComplexArray | None) -> Frame:
         levels_dbfs=row.get("levels_dbfs"),
         background=background,
         raw=raw,
+        slow_time_s=row.get("slow_time_s"),
     )
 
 

@@ -46,7 +46,7 @@ class Recording(Source):
         if follow:
             _wait_for(self.path.exists)
         self._store = Store(self.path)
-        self.header = self._store.header
+        self.header, self.format_version = self._store.header, self._store.version
         #: The positions of the damaged CPIs that the latest iteration skipped.
         self.damaged: list[int] = []
         try:

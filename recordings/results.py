@@ -21,7 +21,7 @@ from tbmimo.recordings.layout import QUANTITIES
 #: Programs may read them by position, so a new one goes last.
 COLUMNS = (
     *("source", "cpi", "method", "model", "flags", "target", *QUANTITIES, "target_flags"),
-    *("time_s", "gate", "range_std_m", "velocity_std_mps"),
+    *("time_s", "gate", "range_std_m", "velocity_std_mps", "track"),
 )
 _TEXT = ("source", "method", "model", "flags", "target_flags")
 
@@ -45,6 +45,7 @@ def target_json(target: Target) -> dict[str, Any]:
         "gate": None if target.gate is None else int(target.gate),
         "range_std_m": _number(target.range_std_m),
         "velocity_std_mps": _number(target.velocity_std_mps),
+        "track": target.track,
     }
 
 

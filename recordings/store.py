@@ -49,7 +49,7 @@ class Store:
             raise InputError(f"{path} is not a tbmimo recording. If it holds a tensor, use tbmimo import.")
         try:
             with h5py.File(self._view) as file:
-                check_format(file, str(path))
+                self.version = check_format(file, str(path))
                 refuse_links(file, str(path))
                 refuse_missing_filters(file, str(path))
                 self.header = read_header(file)

@@ -9,7 +9,6 @@ import numpy as np
 
 from tbmimo.model.calibration import Calibration
 from tbmimo.recordings.calibration_file import FORMAT
-from tbmimo.recordings.layout import VERSION
 from tbmimo.recordings.reader import Recording
 from tbmimo.recordings.results import target_json
 
@@ -24,7 +23,7 @@ def summarise(recording: Recording) -> dict[str, Any]:
         count += 1
     header = recording.header
     return {
-        "format_version": VERSION,
+        "format_version": recording.format_version,
         "origin": header.origin,
         "finished": recording.finished,
         "cpis": count,

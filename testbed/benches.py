@@ -37,7 +37,7 @@ def build_bench(config: BenchConfig, folder: Path = Path()) -> Bench:
         bench = Bench.from_config(config, design_weights(config, weights))
     else:
         bench = Bench.from_config(config, _read_weights(_find_weights(weights, folder)))
-    if 16 * math.prod(bench.shape) * config.timing.pulses > MAX_CPI_BYTES:
+    if 16 * math.prod(bench.shape) * config.timing.slow_samples > MAX_CPI_BYTES:
         raise InputError(
             f"With {bench.shape[1]} beams, one CPI is larger than the limit of {MAX_CPI_BYTES // 2**30} GiB. "
             "Use fewer beams, or lower timing.pulses."

@@ -68,7 +68,7 @@ def far_field_m(bench: Bench) -> float | None:
 
 
 def _array_figures(bench: Bench) -> Iterator[tuple[str, str]]:
-    geometry, pulses = bench.geometry, bench.config.timing.pulses
+    geometry, pulses = bench.geometry, bench.config.timing.slow_samples
     kind = "linear" if geometry.is_linear else "planar" if geometry.is_flat else "3-D"
     yield "Array", f"{kind}, {len(geometry.elements)} transmit elements, {len(geometry.rx)} receivers"
     yield "Tensor", "S x K x N x Q = " + " x ".join(map(str, (*bench.shape, pulses)))
@@ -84,20 +84,28 @@ def _array_figures(bench: Bench) -> Iterator[tuple[str, str]]:
 
 
 def _doppler_figures(bench: Bench) -> Iterator[tuple[str, str]]:
-    def both(cycles: float, sign: str = "") -> str:
-        scale = bench.doppler_per_mps
-        return f"{sign}{cycles:.3g} cycles per pulse" + (f", {sign}{cycles / scale:.4g} m/s" if scale else "")
+    timing = bench.config.timing
+    step, scale = "capture" if timing.captures > 1 else "pulse", bench.doppler_per_mps
 
-    yield "Doppler resolution", both(1 / bench.config.timing.pulses)
+    def both(cycles: float, sign: str = "") -> str:
+        return f"{sign}{cycles:.3g} cycles per {step}" + (
+            f", {sign}{cycles / scale:.4g} m/s" if scale else ""
+        )
+
+    if timing.captures > 1 and (step_s := bench.timing.pri_s):
+        pace = f"{'' if timing.capture_interval_s else 'at least '}{1e3 * step_s:.3g} ms apart"
+        yield "Slow time", f"{timing.captures} captures, {pace}; CPI {timing.captures * step_s:.3g} s"
+    yield "Doppler resolution", both(1 / timing.slow_samples)
     yield "Unambiguous Doppler", both(0.5, "+-")
 
 
 def _radio_figures(bench: Bench, plan: PulsePlan) -> Iterator[tuple[str, str]]:
     config, step_m = bench.config, gate_m(bench.config)
     count, pulses, rows = len(plan.waveforms), config.timing.pulses, len(wiring_of(config).rx_ports)
+    whole = "CPI" if config.timing.captures == 1 else "capture"
     yield (
         "Pulse interval",
-        f"{1e6 * plan.pri_s:.4g} us, {bench.timing.multiplexing}; CPI {1e3 * pulses * plan.pri_s:.3g} ms",
+        f"{1e6 * plan.pri_s:.4g} us, {bench.timing.multiplexing}; {whole} {1e3 * pulses * plan.pri_s:.3g} ms",
     )
     yield (
         "Waveforms",
@@ -134,7 +142,7 @@ def _warnings(bench: Bench, plan: PulsePlan | None) -> Iterator[str]:
             )
         if wiring_of(config).reference_row is None:
             yield "With no radio.reference, ranges are unknown until tbmimo calibrate background has run."
-        yield from separation_warnings(bench, 1 / config.timing.pulses / (bench.doppler_per_mps or 1.0))
+        yield from separation_warnings(bench, 1 / config.timing.slow_samples / (bench.doppler_per_mps or 1.0))
     for index, scatterer in enumerate(config.scene.targets):
         target, name = true_target(scatterer, bench), f"scene.targets[{index}]"
         if not bench.sector.contains(unit_vectors(target.theta_deg, target.phi_deg)):

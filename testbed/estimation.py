@@ -7,8 +7,10 @@ from typing import Literal
 
 import numpy as np
 
+from tbmimo.dsp.chain.mti import for_detection
 from tbmimo.dsp.doa.methods import estimator
-from tbmimo.model.errors import InputError
+from tbmimo.model.bench import Bench
+from tbmimo.model.errors import InputError, import_extra
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.protocols import Source
@@ -44,6 +46,7 @@ def estimate(
     flags = (*frame.flags, *tensor_flags(frame.gates, frame.bench))
     if any(flag in _FATAL for flag in flags):
         return _finished(Result("ml" if method.lower() == "auto" else method.lower(), ()), frame, flags)
+    frame = for_detection(frame)
     if len(frame.gates) == 1 and frame.background is None and np.isnan(frame.range_m[0]):
         return _finished(run(frame.gates[0], frame.bench, request), frame, flags)
     from tbmimo.dsp.doa.gates import estimate_gates
@@ -83,13 +86,23 @@ def _finished(result: Result, frame: Frame, flags: tuple[Flag, ...]) -> Result:
     return Result(result.method, tuple(found), result.model, tuple(every), frame.cpi, factors, time_s)
 
 
+def tracked(solve: Callable[[Frame], Result], bench: Bench) -> Callable[[Frame], Result]:
+    """A solver for one source's frames, in order, that gives each target its `track`."""
+    import_extra("stonesoup", "track", "Tracking")
+    from tbmimo.dsp.tracking import Tracker
+
+    tracker = Tracker(bench.config.tracks)
+    return lambda frame: tracker(solve(frame))
+
+
 def estimate_all(
-    opened: Callable[[str], Source], solve: Callable[[Frame], Result], path: str
+    opened: Callable[[str], Source], solve: Callable[[Frame], Result], track: bool, path: str
 ) -> tuple[list[Result], str]:
     """One task of a batch: a recording's results, and the error that cut them short, if any."""
     results = []
     try:
         with opened(path) as source:
+            solve = tracked(solve, source.bench) if track else solve
             for frame in source:
                 results.append(replace(solve(frame), factors=None))
     except InputError as error:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from tbmimo.dsp.chain.schedule import gate_m, max_range_m, plan_pulses, scene_reach_m
 from tbmimo.model.bench import Bench
+from tbmimo.model.config.signal import TimingConfig
 from tbmimo.model.errors import InputError
 from tbmimo.model.header import Header
 from tbmimo.model.plan import PulsePlan
@@ -34,8 +35,19 @@ def plan_header(bench: Bench) -> Header:
             "range": config.range.model_copy(update={"max_m": max_m}),
         }
     )
-    timing = replace(bench.timing, pri_s=plan.pri_s)
+    timing = replace(bench.timing, pri_s=_slow_time_step_s(config.timing, plan))
     return Header(replace(bench, config=settled, timing=timing), "capture", plan=plan)
+
+
+def _slow_time_step_s(timing: TimingConfig, plan: PulsePlan) -> float:
+    """Between captures it is only nominal: each frame has the real times."""
+    capture_s = plan.capture_samples(timing.pulses) / plan.sample_rate_hz
+    if (timing.capture_interval_s or capture_s) < capture_s:
+        raise InputError(
+            f"timing.capture_interval_s is {timing.capture_interval_s:g} s, but a capture takes "
+            f"{capture_s:.3g} s. Raise it, or lower timing.pulses."
+        )
+    return plan.pri_s if timing.captures == 1 else timing.capture_interval_s or capture_s
 
 
 def _widest_plan(bench: Bench) -> tuple[float, PulsePlan]:

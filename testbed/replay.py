@@ -103,6 +103,10 @@ def _revised_bench(recorded: Header, given: Bench | None) -> Bench:
     if window.max_m is None:
         window = window.model_copy(update={"max_m": bench.config.range.max_m})
     sections = {name: getattr(given.config, name) for name in ("array", "beamspace", "calibration")}
+    # A config that is silent on these leaves them as they were recorded.
+    sections |= {
+        name: getattr(given.config, name) for name in {"detection", "tracks"} & given.config.model_fields_set
+    }
     config = bench.config.model_copy(update=sections | {"range": window})
     if recorded.plan is not None and gate_lags(config)[-1] > recorded.plan.max_delay:
         raise InputError(

@@ -13,9 +13,11 @@ from tbmimo.model.config.radio import RadioConfig
 from tbmimo.model.config.scene import SceneConfig
 from tbmimo.model.config.signal import (
     CalibrationConfig,
+    DetectionConfig,
     RangeConfig,
     SnapshotConfig,
     TimingConfig,
+    TracksConfig,
     WaveformConfig,
 )
 
@@ -35,6 +37,8 @@ class BenchConfig(Section):
     waveform: WaveformConfig = WaveformConfig()
     range: RangeConfig = RangeConfig()
     snapshots: SnapshotConfig = SnapshotConfig()
+    detection: DetectionConfig = DetectionConfig()
+    tracks: TracksConfig = TracksConfig()
     radio: RadioConfig = RadioConfig()
     calibration: CalibrationConfig = CalibrationConfig()
     scene: SceneConfig = SceneConfig()
@@ -70,9 +74,10 @@ class BenchConfig(Section):
                     f"array.{name} spans {span:.3g} wavelengths, and the limit is {MAX_SPAN_WAVELENGTHS}; "
                     "check array.unit"
                 )
-        size_bytes = 16 * self.timing.pulses * len(groups["origins"]) * len(groups["rx"])
+        size_bytes = 16 * self.timing.slow_samples * len(groups["origins"]) * len(groups["rx"])
         if size_bytes > MAX_CPI_BYTES:
-            yield f"timing.pulses takes one CPI past the limit of {MAX_CPI_BYTES // 2**30} GiB; use fewer"
+            key = "captures" if self.timing.captures > 1 else "pulses"
+            yield f"timing.{key} takes one CPI past the limit of {MAX_CPI_BYTES // 2**30} GiB; use fewer"
 
     @property
     def wavelengths_per_unit(self) -> float:

@@ -1,4 +1,4 @@
-"""The `timing`, `waveform`, `range`, `snapshots` and `calibration` sections."""
+"""The sections from `timing` to `calibration`: what is sent, and what is made of its echoes."""
 
 from typing import Annotated, Literal, Self
 
@@ -14,6 +14,7 @@ from tbmimo.model.config.fields import (
     Hertz,
     HertzPerSecond,
     Metres,
+    MetresPerSecond,
     Number,
     Seconds,
     Section,
@@ -23,13 +24,25 @@ from tbmimo.model.timing import Multiplexing
 #: Even an ionosonde sweeps faster. A smaller number is one in MHz/us.
 MIN_SLOPE_HZ_PER_S = 1e4
 
+#: The transmitter stays on between captures. This also catches milliseconds typed without their unit.
+MAX_INTERVAL_S = 5.0
+
 
 class TimingConfig(Section):
     multiplexing: Multiplexing = "simultaneous"
     #: None: as short as the waveforms allow.
     pri_s: Seconds | None = None
-    #: Q, for captures and simulations. Imported data has its own.
+    #: In each capture.
     pulses: Count = 32
+    #: In each CPI. Above 1, each gives one slow-time sample.
+    captures: Annotated[Count, Field(le=4096)] = 1
+    #: None: as fast as the radio delivers.
+    capture_interval_s: Annotated[Seconds, Field(le=MAX_INTERVAL_S)] | None = None
+
+    @property
+    def slow_samples(self) -> int:
+        """Q, for captures and simulations. Imported data has its own."""
+        return self.captures if self.captures > 1 else self.pulses
 
 
 class WaveformConfig(Section):
@@ -82,6 +95,24 @@ class RangeConfig(Section):
     def imported_ranges_m(self, gates: int) -> RealArray:
         """The range of each of so many imported gates; NaN without `gate_m`."""
         return self.min_m + (self.gate_m or np.nan) * np.arange(gates)
+
+
+class DetectionConfig(Section):
+    #: Remove what stands still during the CPI.
+    moving_only: bool = False
+
+
+class TracksConfig(Section):
+    """What is tracked. The defaults are a walking person's."""
+
+    #: By how much its speed changes in a second, rms.
+    acceleration_mps2: Annotated[Number, Field(gt=0, le=1e4)] = 0.5
+    #: The width over which the centre of its echo wanders.
+    size_m: Annotated[Metres, Field(gt=0)] = 0.6
+    #: How far the speed of its echo strays from its own, rms, as limbs swing.
+    sway_mps: Annotated[MetresPerSecond, Field(gt=0)] = 0.25
+    #: How long a track lives on without a detection.
+    coast_s: Seconds = 2.5
 
 
 class CalibrationConfig(Section):

@@ -13,7 +13,7 @@ import typer
 
 from tbmimo.cli import options
 from tbmimo.cli.output import say, warn
-from tbmimo.model.errors import InputError
+from tbmimo.model.errors import InputError, import_extra
 
 if TYPE_CHECKING:
     from tbmimo.model.frame import Frame
@@ -87,6 +87,9 @@ def estimate(
     force: options.Force = False,
     jobs: options.Jobs = 1,
     scheduler: options.Scheduler = None,
+    track: Annotated[
+        bool, typer.Option("--track", help="Follow targets from CPI to CPI, and number them.")
+    ] = False,
 ) -> None:
     """Find the targets of a board, the simulator or recordings."""
     from tbmimo import estimation, sources
@@ -95,6 +98,8 @@ def estimate(
     from tbmimo.recordings.results import ResultWriter
 
     estimator(method)
+    if track:
+        import_extra("stonesoup", "track", "--track")
     for destination in filter(None, (record, output)):
         check_destination(destination, force, *map(Path, names), config, calibration)
     settings: dict[str, Any] = {"method": method, "targets": targets, "reshape": reshape and reshape.upper()}
@@ -118,9 +123,10 @@ def estimate(
     )
     with ExitStack() as stack:
         writer = None if output is None else stack.enter_context(ResultWriter(output, force))
-        results = _batch(names, opened, solve, jobs, scheduler) if is_batch else None
+        results = _batch(names, opened, solve, track, jobs, scheduler) if is_batch else None
         if results is None:
             source = stack.enter_context(opened(names[0]))
+            solve = estimation.tracked(solve, source.bench) if track else solve
             frames = stack.enter_context(_recorded(source, record, force)) if record else iter(source)
             results = (("", solve(frame)) for frame in frames)
         live = sources.is_uri(names[0]) or follow
@@ -152,6 +158,7 @@ def _batch(
     names: list[str],
     opened: "Callable[[str], Source]",
     solve: "Callable[[Frame], Result]",
+    track: bool,
     jobs: int,
     scheduler: str | None,
 ) -> "Iterator[tuple[str, Result]]":
@@ -162,7 +169,7 @@ def _batch(
     paths = [str(Path(name).absolute()) for name in names]
     failed = 0
     for name, (results, failure) in zip(
-        names, map_tasks(partial(estimate_all, opened, solve), paths, jobs, scheduler), strict=True
+        names, map_tasks(partial(estimate_all, opened, solve, track), paths, jobs, scheduler), strict=True
     ):
         yield from ((name, result) for result in results)
         if failure:

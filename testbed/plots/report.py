@@ -4,14 +4,17 @@ import math
 from collections import Counter
 from datetime import UTC, datetime
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 import yaml
 from rich.console import Console
 from rich.progress import track
 
 from tbmimo import sources
 from tbmimo.cli.display import target_rows
+from tbmimo.estimation import tracked
 from tbmimo.marks import Solver
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
@@ -19,7 +22,9 @@ from tbmimo.model.header import Header
 from tbmimo.model.result import Result
 from tbmimo.plots.page import Page
 from tbmimo.plots.sheet import bench_panels, frame_panels, from_cpi, history_panels, sheet
+from tbmimo.plots.style import house_figure
 from tbmimo.plots.survey import Errors, Survey
+from tbmimo.plots.tracks import MIN_POINTS, draw_tracks
 from tbmimo.recordings.reader import Recording
 
 
@@ -33,9 +38,11 @@ def report_page(
         shown = next(iter(source))
     survey, terminal = Survey(), Console(stderr=True)
     with sources.open(path, config, calibration=calibration, cpis=count) as source:
-        header = source.header
+        header, in_turn = source.header, solve
+        if count >= MIN_POINTS and np.isfinite(shown.range_m).all() and find_spec("stonesoup"):
+            in_turn = tracked(solve, header.bench)
         for frame in track(source, "Estimating", count, console=terminal, disable=not terminal.is_terminal):
-            survey.add(frame, solve(frame))
+            survey.add(frame, in_turn(frame))
 
     page = Page(f"tbmimo report: {path.name}")
     if not finished:
@@ -52,6 +59,7 @@ def report_page(
         sheet(history_panels(header.bench, survey.history)),
         f"Estimates, with bars of one standard deviation.{thinned}",
     )
+    _tracks(page, header, survey)
     _one_cpi(page, shown, solve(shown))
     page.heading("Bench")
     page.figure(sheet(bench_panels(header)), "The array as configured, and what it sends.")
@@ -154,6 +162,22 @@ def _error_cells(errors: Errors) -> list[str]:
         return [*cells, "-", "-"]
     stated = math.sqrt(errors.variances / errors.stated)
     return [*cells, f"{stated:.3g}", f"{100 * errors.within_two / errors.stated:.0f} %"]
+
+
+def _tracks(page: Page, header: Header, survey: Survey) -> None:
+    estimates = [
+        target for moment in survey.history for target in moment.targets if target.range_m is not None
+    ]
+    if not estimates or survey.cpis < MIN_POINTS:
+        return
+    page.heading("Tracks")
+    if estimates[0].track is None:
+        page.paragraph("To see tracks here, install tbmimo's extra named track.")
+        return
+    truth = [target for moment in survey.history for target in moment.truth if target.range_m is not None]
+    with house_figure(9, 6) as figure:
+        draw_tracks(figure.subplots(), header.bench, estimates, truth)
+    page.figure(figure, "Each CPI's estimates, joined by their track. A ring marks where a track ends.")
 
 
 def _one_cpi(page: Page, frame: Frame, result: Result) -> None:

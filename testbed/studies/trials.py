@@ -71,7 +71,7 @@ def draw_trial(bench: Bench, index: int, swerling: int | None = None) -> Trial:
     or Rayleigh (Swerling 1) size; `swerling` overrides what the scene says.
     """
     bench = _exact(bench)
-    scene, pulses = bench.config.scene, bench.config.timing.pulses
+    scene, pulses = bench.config.scene, bench.config.timing.slow_samples
     check_cpi_size(math.prod(bench.shape) * pulses * np.dtype(complex).itemsize, "this bench")
     targets = tuple(true_target(scatterer, bench) for scatterer in scene.targets)
     directions = np.reshape([unit_vectors(t.theta_deg, t.phi_deg) for t in targets], (-1, 3))

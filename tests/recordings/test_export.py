@@ -161,7 +161,7 @@ def test_released_columns_keep_their_places_and_new_ones_follow(tmp_path):
     names, _, placed, empty = csv.reader(written(tmp_path / "a.csv").read_text(encoding="utf-8").splitlines())
     assert " ".join(names) == (
         "source cpi method model flags target theta_deg phi_deg theta_std_deg phi_std_deg doppler "
-        "velocity_mps range_m snr_db target_flags time_s gate range_std_m velocity_std_mps"
+        "velocity_mps range_m snr_db target_flags time_s gate range_std_m velocity_std_mps track"
     )
     assert (placed[-4:], empty[-4:]) == (["1797733800.123456", "7", "0.25", "0.5"], [""] * 4)
     found = loadmat(written(tmp_path / "a.mat"), squeeze_me=True)

@@ -167,7 +167,9 @@ def test_every_chip_of_a_quad_is_brought_into_step_with_sysref(seed):
 
 
 def test_adrv9009s_are_synchronised_where_no_state_machine_did_it():
-    with radio_on(ZU11EG, scene=CABLES, radio={"sample_rate_hz": 245.76e6, "emulator": {"image": "no-fsm"}}) as (_, radio, drive):
+    with radio_on(
+        ZU11EG, scene=CABLES, radio={"sample_rate_hz": 245.76e6, "emulator": {"image": "no-fsm"}}
+    ) as (_, radio, drive):
         assert cable_gain(radio, drive, row=2) == WHOLE
 
 
