@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from tbmimo.calibration.corrections import STALE_CHANGE, unlikeness
+from tbmimo.calibration.distortion import with_distortion
 from tbmimo.calibration.outcome import in_db
 from tbmimo.calibration.ports import OVER_NOISE
 from tbmimo.calibration.run import Run
@@ -46,7 +47,9 @@ def measure_background(run: Run) -> None:
         if old is not None and comparable and unlikeness(old.response, values) > STALE_CHANGE + 8 * noise:
             calibration = run.afresh("the leakage has changed" * (calibration.tx is not None))
     anchor = None if run.has_reference else response.anchor
-    measured = Background(values.astype(np.complex64), run.probe.plan.max_delay, anchor)
+    noise_power = response.sample_noise[: run.receivers] if response.anchor is not None else None
+    measured = Background(values.astype(np.complex64), run.probe.plan.max_delay, anchor, noise_power)
     uncertainty = replace(calibration.uncertainty, background_share=share)
     calibration = run.with_image(calibration, response)
-    outcome.calibration = replace(calibration, background=measured, uncertainty=uncertainty)
+    calibration = replace(calibration, background=measured, uncertainty=uncertainty)
+    outcome.calibration = with_distortion(run, calibration, response)

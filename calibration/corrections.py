@@ -7,6 +7,7 @@ from scipy import fft
 
 from tbmimo.dsp.array.steering import steer
 from tbmimo.dsp.beamspace.energy import fine_grid
+from tbmimo.dsp.chain.drive import element_weights, finish_drive, marker_row, pulse_train
 from tbmimo.dsp.chain.matched_filter import advance
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench, geometry_of
@@ -43,6 +44,14 @@ def correct_pulses(pulses: ComplexArray, tx: Side, bench: Bench) -> ComplexArray
     return np.asarray(fft.ifft(spectra))
 
 
+def corrected_drive(bench: Bench, plan: PulsePlan, tx: Side | None) -> ComplexArray:
+    """What the radio is given to send."""
+    pulses = pulse_train(plan, element_weights(bench))
+    if tx is not None:
+        pulses = correct_pulses(pulses, tx, bench)
+    return finish_drive(bench, plan, pulses, marker_row(bench))
+
+
 def after_the_fact(tx: Side, sent: Side | None, bench: Bench, body: int) -> tuple[bool, ComplexArray | None]:
     """Whether pulses sent with other corrections, or none, can still be put right; and the spectra for it.
 
@@ -72,37 +81,43 @@ def with_receivers_at(bench: Bench, receivers: RealArray) -> Bench:
     return replace(bench, config=config, geometry=geometry_of(config))
 
 
-def background_bodies(
-    background: Background, drive: ComplexArray, plan: PulsePlan, bandwidth: float
-) -> ComplexArray:
-    """The bodies (N, 1, slots, P) that the empty scene returns for this drive."""
-    elements, receivers, measured = background.response.shape
-    lags = np.arange(measured) - (measured - background.max_delay) // 2
-    by_lag = np.zeros((plan.body, elements, receivers), complex)
-    np.add.at(by_lag, lags % plan.body, np.moveaxis(background.response, -1, 0)[lags])
-    response = np.moveaxis(by_lag, 0, -1)
-    # The response was measured through the probe's Hann spectrum, which must not count twice.
-    cycles = fft.fftfreq(plan.body) / bandwidth
-    hann = np.cos(np.pi * cycles) ** 2 * (np.abs(cycles) < 0.5)
-    channel = fft.fft(response) * np.divide(hann.mean(), hann, out=np.zeros_like(hann), where=hann > 1e-6)
+def sent_bodies(drive: ComplexArray, plan: PulsePlan, elements: int) -> ComplexArray:
+    """The matched part (M, slots, P) of what each element sends."""
     slots = drive[:elements].reshape(elements, plan.slots, plan.slot)
-    sent = fft.fft(slots[..., plan.body_start : plan.body_start + plan.body].astype(complex))
-    return np.asarray(fft.ifft(np.einsum("mnf,msf->nsf", channel, sent))[:, None], np.complex64)
+    return slots[..., plan.body_start : plan.body_start + plan.body]
 
 
-def leakage_moved(gates: ComplexArray, background: ComplexArray) -> bool:
-    """Whether the leakage has left its measured pattern, if it is strong enough to tell.
+def echo_spectra(
+    response: ComplexArray, max_delay: int, sent: ComplexArray, bandwidth: float
+) -> tuple[ComplexArray, ComplexArray]:
+    """A probed response (M, N, lags) and sent bodies (M, slots, P), as spectra whose product returns."""
+    (elements, receivers, measured), body = response.shape, sent.shape[-1]
+    lags = np.arange(measured) - (measured - max_delay) // 2
+    by_lag = np.zeros((body, elements, receivers), complex)
+    np.add.at(by_lag, lags % body, np.moveaxis(response, -1, 0)[lags])
+    # The response was measured through the probe's Hann spectrum, which must not count twice.
+    cycles = fft.fftfreq(body) / bandwidth
+    hann = np.cos(np.pi * cycles) ** 2 * (np.abs(cycles) < 0.5)
+    flattening = np.divide(hann.mean(), hann, out=np.zeros_like(hann), where=hann > 1e-6)
+    return fft.fft(np.moveaxis(by_lag, 0, -1)) * flattening, fft.fft(sent.astype(complex))
 
-    `gates` have had `background` subtracted.
-    """
-    flat = background.reshape(len(background), -1)
-    strength = np.vecdot(flat, flat).real
-    gate, sample = int(np.argmax(strength)), gates[:, 0, 0]
-    changes = np.abs(sample[..., -1] - sample[..., 0]).ravel()
-    typical = np.partition(changes, len(changes) // 2)[len(changes) // 2]
-    noise = typical**2 * flat.shape[1] / gates.shape[-1]
-    now = gates[gate].mean(axis=-1) + background[gate]
-    return bool(strength[gate] > 1e4 * noise and unlikeness(background[gate], now) > STALE_CHANGE)
+
+def background_bodies(background: Background, sent: ComplexArray, bandwidth: float) -> ComplexArray:
+    """The bodies (N, M, slots, P) that the empty scene returns of what each element sends."""
+    channel, spectra = echo_spectra(background.response, background.max_delay, sent, bandwidth)
+    return np.asarray(fft.ifft(channel.swapaxes(0, 1)[:, :, None] * spectra), np.complex64)
+
+
+def residue_for(background: Background, sent: ComplexArray) -> ComplexArray | None:
+    """The bodies (N, slots, P) that the chain's distortion adds, if they were measured with this drive."""
+    known = background.distortion
+    if (
+        known is None
+        or known.sent.shape != sent.shape
+        or not np.allclose(known.sent, sent, rtol=0, atol=1e-4)
+    ):
+        return None
+    return known.bodies
 
 
 def unlikeness(first: ComplexArray, second: ComplexArray) -> float:

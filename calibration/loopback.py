@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from tbmimo.calibration.outcome import in_db
-from tbmimo.calibration.point_fit import background_modes, fit_point
+from tbmimo.calibration.point_fit import fit_point
 from tbmimo.calibration.ports import (
     NOT_LOOPED,
     Diagnosis,
@@ -18,6 +18,9 @@ from tbmimo.calibration.ports import (
 from tbmimo.calibration.probe import Probe, Response, probe_any_marker
 from tbmimo.calibration.run import Run, plain_side
 from tbmimo.model.uncertainty import Uncertainty
+
+#: The share of the signal that the fit may leave: to pass (about 1 degree), and to be used (3 degrees).
+MISFIT_LIMITS = (10 ** (-35 / 10), 10 ** (-25 / 10))
 
 
 def measure_loopback(run: Run) -> None:
@@ -40,10 +43,8 @@ def measure_loopback(run: Run) -> None:
     values = response.values[used, : run.receivers]
     cables = np.ones(values.shape[:2], complex)
     bandwidth = run.bench.config.waveform.bandwidth
-    fit = fit_point(
-        values, background_modes(0 * values), cables, np.zeros(cables.shape), response.noise, bandwidth
-    )
-    run.judge_fit(fit)
+    fit = fit_point(values, (cables, np.zeros(cables.shape)), response.noise, bandwidth)
+    run.judge_fit(fit, fit.misfit, MISFIT_LIMITS, "Check the cables and the splitters.")
     outcome.calibration = replace(
         calibration,
         tx=run.for_all_elements(plain_side(fit.tx_gain, fit.tx_delay)),

@@ -22,9 +22,12 @@ def wavefront(positions: RealArray, places: RealArray) -> ComplexArray:
 
 
 def solve_side(
-    positions: RealArray, places: RealArray, gains: ComplexArray, delay_samples: RealArray
+    positions: RealArray, places: RealArray, gains: ComplexArray, delay_samples: RealArray, scatter_rad: float
 ) -> tuple[Side, float]:
-    """One side's errors from its gains (A, count) in each look, and the rms phase, in degrees, left over."""
+    """One side's errors from its gains (A, count) in each look, and the rms phase, in degrees, left over.
+
+    `scatter_rad` is how far the surroundings turn each look's phases. It must not pass for positions.
+    """
     axes = np.flatnonzero(np.ptp(positions, axis=0) > 0) if len(places) >= POSITION_LOOKS else np.arange(0)
     patterns = _coupling_patterns(positions)[: COUPLING_DISTANCES * (len(places) >= COUPLING_LOOKS)]
     moves = len(positions) * len(axes)
@@ -40,7 +43,9 @@ def solve_side(
 
     def cost(values: RealArray) -> RealArray:
         scatter = _common_gain(parts(values)[2])[1]
-        return np.concatenate([scatter.real.ravel(), scatter.imag.ravel(), MEASURED_TO * values / slack])
+        return np.concatenate(
+            [scatter.real.ravel(), scatter.imag.ravel(), max(MEASURED_TO, scatter_rad) * values / slack]
+        )
 
     values = least_squares(cost, np.zeros(len(slack))).x if len(slack) else slack
     offsets, coupling, own = parts(values)

@@ -40,7 +40,6 @@ class Outcome:
         self.judge(
             phase_deg,
             PHASE_LIMITS_DEG,
-            "The reflector is too weak, or too close to the leakage: phases are uncertain by "
-            f"{phase_deg:.2g} "
-            "deg. Use a larger one, another range, more transmit power or more CPIs.",
+            f"The reflector is too weak: phases are uncertain by {phase_deg:.2g} deg. "
+            "Use a larger one, stand it nearer, or use more transmit power or more CPIs.",
         )

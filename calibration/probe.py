@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tbmimo.calibration.average import Average
+from tbmimo.calibration.images import receive_images
 from tbmimo.dsp.chain.drive import drive_scale, element_weights, finish_drive, marker_row, pulse_train
 from tbmimo.dsp.chain.matched_filter import MatchedFilter
 from tbmimo.dsp.chain.schedule import shortest_slot, whole_period
-from tbmimo.dsp.chain.timebase import Pulses, cut_pulses, levels_dbfs
+from tbmimo.dsp.chain.timebase import cut_pulses
 from tbmimo.dsp.chain.waveforms import zadoff_chu
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.flags import Flag
@@ -19,7 +21,9 @@ from tbmimo.model.wiring import wiring_of
 
 #: By default the noise left in a response is this far below that of one CPI's tensor.
 NOISE_SHARE = 0.05
-FEWEST_CPIS, MOST_CPIS = 8, 200
+MIN_CPIS, MAX_CPIS = 8, 200
+#: IQ imbalance is measured on so many captures.
+IMAGE_CAPTURES = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,10 @@ class Response:
     #: How many captures had each flag. Those that were unaligned or lost samples are left out of the means.
     flags: Counter[Flag]
     retuned: bool
+    #: (rows,): the noise power in a sample of a typical capture.
+    sample_noise: RealArray
+    #: The interference that was taken out, in words; empty if there was none.
+    interference: str
 
     @property
     def values(self) -> ComplexArray:
@@ -75,7 +83,7 @@ class Probe:
             drive_scale(bench, pulse_train(plan, weights)) ** 2 * np.sum(np.abs(weights) ** 2, axis=0).max()
         )
         needed = bench.config.timing.pulses * gain / (NOISE_SHARE * repeats * self._scale**2)
-        self.cpis = min(max(math.ceil(needed), FEWEST_CPIS), MOST_CPIS)
+        self.cpis = min(max(math.ceil(needed), MIN_CPIS), MAX_CPIS)
 
     def measure(
         self,
@@ -84,74 +92,48 @@ class Probe:
         anchor: ComplexArray | None = None,
         image: ComplexArray | None = None,
     ) -> Response:
-        """Transmit, average so many captures, and mute. Without `image`, one more capture measures it."""
-        tuning, flags = radio.info.tuning, Counter[Flag]()
+        """Transmit, average so many captures, and mute. Without `image`, a few more captures measure it."""
+        tuning, peaks, where, flags = radio.info.tuning, [], None, Counter[Flag]()
         try:
             radio.transmit(self._drive)
             if image is None:
-                first = radio.capture(self._samples)
-                flags.update(first.flags)
-                image = self._image(cut_pulses(first.samples, self.plan, self._has_reference))
-            response = self._average(radio, cpis or self.cpis, anchor, image, flags)
+                image = self._image(radio, flags)
+            average = Average(self.plan, self._has_reference, anchor, image)
+            for bodies in average.of(radio, self._samples, cpis or self.cpis):
+                values = self._lags(bodies)
+                where = np.argmax(np.abs(values), axis=-1, keepdims=True) if where is None else where
+                peaks.append(np.take_along_axis(values, where, axis=-1)[..., 0])
         finally:
             radio.mute()
-        return replace(response, retuned=radio.info.tuning != tuning)
-
-    def _average(
-        self, radio: Radio, cpis: int, anchor: ComplexArray | None, image: ComplexArray, flags: Counter[Flag]
-    ) -> Response:
-        halves = np.zeros((2, self.plan.slots, len(image), self.plan.body), complex)
-        counts, levels = np.zeros(2), np.full(len(image), -np.inf)
-        peaks, common, where = [], [], None
-        for index in range(cpis):
-            capture = radio.capture(self._samples)
-            levels = np.maximum(levels, levels_dbfs(capture.samples))
-            pulses = cut_pulses(capture.samples, self.plan, self._has_reference, anchor, image=image)
-            found = {*capture.flags, *pulses.flags}
-            flags.update(found)
-            if found & {Flag.UNALIGNED, Flag.LOST_SAMPLES}:
-                continue
-            if anchor is None:
-                anchor = pulses.alignment.gains
-            values = self._lags(pulses, mirrored=False) / self._scale
-            where = np.argmax(np.abs(values), axis=-1, keepdims=True) if where is None else where
-            peaks.append(np.take_along_axis(values, where, axis=-1)[..., 0])
-            common.append(np.angle(np.vdot(anchor, pulses.alignment.gains)))
-            halves[2 * index // cpis] += values
-            counts[2 * index // cpis] += 1
+        halves = np.array([self._lags(half) for half in average.halves], complex)
         return Response(
-            np.asarray(halves / np.maximum(counts, 1)[:, None, None, None], complex),
+            halves,
             np.reshape(peaks, (-1, *halves.shape[1:3])),
-            np.degrees(np.unwrap(common)),
-            anchor if counts.all() else None,
+            np.degrees(np.unwrap(average.common)),
+            average.anchor if average.is_whole else None,
             image,
-            pulses.dc,
-            levels,
-            flags,
-            retuned=False,
+            average.dc,
+            average.levels_dbfs,
+            flags + average.flags,
+            radio.info.tuning != tuning,
+            average.noise,
+            average.heard,
         )
 
-    def _lags(self, pulses: Pulses, mirrored: bool) -> ComplexArray:
-        """(M, rows, P) of the static part of a capture, or of its complex conjugate."""
-        bodies = pulses.bodies.mean(axis=1, keepdims=True) - pulses.dc[:, None, None, None]
-        gates = self._filter(bodies.conj() if mirrored else bodies, pulses.turn)
-        return np.moveaxis(gates[:, :, 0, :, 0], 0, -1)
+    def _image(self, radio: Radio, flags: Counter[Flag]) -> ComplexArray:
+        captures = []
+        for _ in range(IMAGE_CAPTURES):
+            capture = radio.capture(self._samples)
+            pulses = cut_pulses(capture.samples, self.plan, self._has_reference)
+            flags.update(capture.flags)
+            if not pulses.flags:
+                still, delay = pulses.mean_bodies(), pulses.turn / pulses.turn[0]
+                captures.append((self._lags(still, delay).astype(complex), self._lags(still.conj(), delay)))
+        return receive_images(captures) if captures else np.zeros(len(capture.samples), complex)
 
-    def _image(self, pulses: Pulses) -> ComplexArray:
-        """Each row's IQ imbalance, or zero where it does not stand out of the noise.
-
-        An echo gathers in a few lags, but its image spreads over all, in a pattern that the conjugate
-        samples give. So the fit weighs each lag by how empty it is.
-        """
-        direct, mirror = (self._lags(pulses, mirrored).astype(complex) for mirrored in (False, True))
-        image = np.zeros(direct.shape[1], complex)
-        for _ in range(4):
-            power = np.abs(direct - image[:, None] * mirror) ** 2
-            nearby = sum(np.roll(power, shift, axis=-1) for shift in range(-4, 5)) / 9
-            weights = 1 / (nearby + np.median(power, axis=(0, 2), keepdims=True) + 1e-30)
-            information = np.sum(weights * np.abs(mirror) ** 2, axis=(0, 2)) + 1e-30
-            image = np.sum(weights * mirror.conj() * direct, axis=(0, 2)) / information
-        return np.where(pulses.alignment.found & (np.abs(image) ** 2 * information > 25), image, 0)
+    def _lags(self, bodies: ComplexArray, turn: ComplexArray | None = None) -> ComplexArray:
+        """(M, rows, P) of bodies (rows, slots, P), for elements sent at unit amplitude."""
+        return np.moveaxis(self._filter(bodies[:, None], turn)[:, :, 0, :, 0], 0, -1) / self._scale
 
 
 def probe_any_marker(radio: Radio, header: Header, cpis: int | None) -> Response:

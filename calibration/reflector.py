@@ -6,14 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from tbmimo.calibration import ports
+from tbmimo.calibration.bounce import angle_std_deg, paths_to, uncertainty_of
 from tbmimo.calibration.conditions import require_match
 from tbmimo.calibration.corrections import interpolation
-from tbmimo.calibration.manifold import COUPLING_LOOKS, POSITION_LOOKS, solve_side, wavefront
+from tbmimo.calibration.distortion import with_distortion
+from tbmimo.calibration.manifold import COUPLING_LOOKS, POSITION_LOOKS, solve_side
 from tbmimo.calibration.outcome import in_db
-from tbmimo.calibration.point_fit import PointFit, background_modes, echo_lag, fit_point
+from tbmimo.calibration.point_fit import PointFit, echo_lag, fit_point
 from tbmimo.calibration.run import Run
 from tbmimo.dsp.chain.schedule import gate_m
-from tbmimo.dsp.leftovers import PULLING_GATES
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.calibration import Background, Calibration, Looks, Side
 from tbmimo.model.errors import InputError
@@ -21,8 +22,15 @@ from tbmimo.model.uncertainty import SURVEY_STD_DEG
 
 #: How far a reflector may seem from its stated range: so much for cables, plus the ports' own delays.
 CABLES_M, PORT_DELAY_SAMPLES = 15.0, 3.0
-#: With no reference, the share of the leakage that a reflector beside it may reach: to pass, and to be used.
-PULL_LIMITS = (10 ** (-15 / 10), 10 ** (-5 / 10))
+#: The share of the echo that may stay unexplained in its own gate: to pass, and to be used. Patterns
+#: and a room's bounce multiply each side's gains, and leave far less.
+SPILL_LIMITS = (10 ** (-20 / 10), 10 ** (-10 / 10))
+NOT_ONE_POINT = "Check the cables, clear the reflector's surroundings, and measure the background again."
+#: The error, beyond the survey's, that the room may leave in later angles: to pass, and to be used.
+BOUNCE_LIMITS_DEG = (1.0, 20.0)
+#: How far looks may disagree, rms, beyond three times what their bounce explains: to pass, and to be used.
+#: With few looks, unsolved positions and coupling are part of it.
+AGREEMENT_DEG, FEW_LOOKS_DEG, MANY_LOOKS_DEG = 1.0, 15.0, 3.0
 #: A look within this angle, in radians, of an earlier one replaces it.
 SAME_LOOK = 0.01
 
@@ -41,44 +49,27 @@ def measure_reflector(
     run.accept(response)
     known = background.response.astype(complex)
     run.outcome.response = echo = response.values[:, : run.receivers] - known
-    modes = background_modes(known[used])
     noise = float(np.median(np.abs(echo[used]) ** 2) / np.log(2))
-    lag = echo_lag(echo[used], modes)
-    _require_echo(run, echo, lag, noise, response.levels_dbfs)
-    if background.anchor is not None and known.any() and lag < PULLING_GATES:
-        run.outcome.judge(
-            float(np.sum(np.abs(echo) ** 2) / np.sum(np.abs(known) ** 2)),
-            PULL_LIMITS,
-            "The reflector rivals the leakage beside it, which serves as this bench's reference. "
-            f"Use a smaller one, or stand it beyond {PULLING_GATES * gate_m(config):.0f} m.",
-        )
+    values = response.values[used, : run.receivers]
+    _require_echo(run, echo, echo_lag(values, known[used]), noise, response.levels_dbfs)
 
     wavelength_m = run.bench.wavelength_m or 1.0
-    place = geometry.centre + direction * range_m / wavelength_m
-    sides = geometry.elements[used], geometry.rx
-    paths = np.outer(*(wavefront(side, place[None]) for side in sides))
-    lengths_m = np.add.outer(*(np.linalg.norm(side - place, axis=1) for side in sides)) * wavelength_m
-    fit = fit_point(
-        echo[used], modes, paths, lengths_m / (2 * gate_m(config)), noise, config.waveform.bandwidth
-    )
-    run.judge_fit(fit)
+    place, elements = geometry.centre + direction * range_m / wavelength_m, geometry.elements[used]
+    path, strays = paths_to(place, (elements, geometry.rx), wavelength_m, gate_m(config))
+    fit = fit_point(values, path, noise, config.waveform.bandwidth, known[used], strays)
+    run.judge_fit(fit, fit.spill, SPILL_LIMITS, NOT_ONE_POINT)
     # With neither a reference nor leakage, the reflector is itself the first arrival and tells no range.
     zero_lag = fit.extra_lag * (run.has_reference or background.anchor is not None)
     _judge_range(run, zero_lag, range_m)
     looks = _with_look(run, calibration.looks, place, fit)
     tx, rx, left_deg = _solve(run, looks, fit)
-    # Phase and gain err alike. What one point does not explain is shared between the two sides.
-    tx_share, rx_share = 2 * np.radians(np.hypot(fit.phase_std_deg, left_deg)) ** 2 + fit.misfit / 2
-    uncertainty = replace(
-        calibration.uncertainty,
-        tx_share=float(tx_share),
-        rx_share=float(rx_share),
-        measured=True,
-        pointing_std_deg=direction_std_deg,
+    count = len(looks.places)
+    uncertainty = uncertainty_of(
+        calibration.uncertainty, fit, geometry, elements, count, left_deg, direction_std_deg
     )
-    run.outcome.calibration = replace(
-        calibration, tx=tx, rx=rx, looks=looks, zero_lag=zero_lag, uncertainty=uncertainty
-    )
+    _judge_bounce(run, fit, angle_std_deg(uncertainty, geometry), direction_std_deg)
+    calibration = replace(calibration, tx=tx, rx=rx, looks=looks, zero_lag=zero_lag, uncertainty=uncertainty)
+    run.outcome.calibration = with_distortion(run, calibration, response)
 
 
 def _with_background(run: Run) -> tuple[Calibration, Background]:
@@ -125,6 +116,16 @@ def _judge_range(run: Run, zero_lag: float, range_m: float) -> None:
         )
 
 
+def _judge_bounce(run: Run, fit: PointFit, std_deg: float, survey_std_deg: float) -> None:
+    run.outcome.figures["Angles"] = f"uncertain by {std_deg:.2g} deg at best; every error bar includes that"
+    run.outcome.judge(
+        float(np.sqrt(max(std_deg**2 - survey_std_deg**2, 0))) * bool(fit.misfit),
+        BOUNCE_LIMITS_DEG,
+        f"The reflector is also seen by other paths, which leave angles uncertain by {std_deg:.2g} deg. "
+        "Stand it nearer, keep it and the array away from side walls, or add looks from other places.",
+    )
+
+
 def _with_look(run: Run, looks: Looks | None, place: RealArray, fit: PointFit) -> Looks:
     tx_gain = np.ones(len(run.probe.in_use), complex)
     tx_gain[run.probe.in_use] = fit.tx_gain
@@ -141,13 +142,18 @@ def _with_look(run: Run, looks: Looks | None, place: RealArray, fit: PointFit) -
 def _solve(run: Run, looks: Looks, fit: PointFit) -> tuple[Side, Side, RealArray]:
     """Each side's errors, and the rms phase in degrees that the looks leave open on each."""
     geometry, used, count, outcome = run.bench.geometry, run.probe.in_use, len(looks.places), run.outcome
-    tx, tx_left_deg = solve_side(geometry.elements[used], looks.places, looks.tx_gain[:, used], fit.tx_delay)
-    rx, rx_left_deg = solve_side(geometry.rx, looks.places, looks.rx_gain, fit.rx_delay)
-    left_deg = max(tx_left_deg, rx_left_deg)
+    # How far stray paths turn a port's phase, which they do otherwise in each look.
+    scatter = float(np.sqrt(fit.stray_covariance.diagonal().mean() + fit.misfit / 2))
+    tx, tx_left_deg = solve_side(
+        geometry.elements[used], looks.places, looks.tx_gain[:, used], fit.tx_delay, scatter
+    )
+    rx, rx_left_deg = solve_side(geometry.rx, looks.places, looks.rx_gain, fit.rx_delay, scatter)
+    left_deg, excused_deg = max(tx_left_deg, rx_left_deg), 3 * float(np.degrees(scatter))
+    limit_deg = MANY_LOOKS_DEG if count >= COUPLING_LOOKS + 2 else FEW_LOOKS_DEG
     outcome.figures["Looks"] = f"{count}" + f", which agree within {left_deg:.2g} deg rms" * (count > 1)
     outcome.judge(
         left_deg,
-        (1.0, 3.0 if count >= COUPLING_LOOKS + 2 else 15.0),
+        (AGREEMENT_DEG + excused_deg, limit_deg + excused_deg),
         f"The looks disagree by {left_deg:.1f} deg rms. Check each --theta and the order of the cables. More "
         "angles solve positions and coupling; calibrate background --force starts again.",
     )

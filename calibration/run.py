@@ -18,9 +18,6 @@ from tbmimo.model.header import Header
 from tbmimo.model.protocols import Radio
 from tbmimo.model.wiring import wiring_of
 
-#: The share of an echo's energy that a fit may leave: to pass (about 1 degree), and to be used (3 degrees).
-MISFIT_LIMITS = (10 ** (-35 / 10), 10 ** (-25 / 10))
-
 
 class Run:
     """One procedure's radio, the calibration that it adds to, and its outcome."""
@@ -45,6 +42,8 @@ class Run:
         self.outcome.figures["Captures"] = (
             f"{len(response.peaks)} aligned, peak {response.levels_dbfs.max():.1f} dBFS"
         )
+        if response.interference:
+            self.outcome.figures["Interference"] = response.interference
         if response.retuned:
             raise HardwareError("The board rebooted during the measurement. Start again with the background.")
         found = ports.clipping_ports(response.levels_dbfs, self.wiring)
@@ -87,7 +86,8 @@ class Run:
             self.outcome.figures["IQ image"] = f"at most {in_db(np.max(np.abs(image) ** 2))}, corrected"
         return replace(calibration, image=image)
 
-    def judge_fit(self, fit: PointFit) -> None:
+    def judge_fit(self, fit: PointFit, share: float, limits: tuple[float, float], remedy: str) -> None:
+        """Show the fit, and judge its precision and this share of the signal that it leaves."""
         figures = self.outcome.figures
         for name, gain, delay in (
             ("Transmit", fit.tx_gain, fit.tx_delay),
@@ -98,11 +98,9 @@ class Run:
         figures["Residual"] = f"{in_db(fit.misfit)} of the signal" if fit.misfit else "no more than the noise"
         self.outcome.judge_precision(fit.phase_std_deg)
         self.outcome.judge(
-            fit.misfit,
-            MISFIT_LIMITS,
-            f"The response is not that of one point: {in_db(fit.misfit)} of it is left over. Check "
-            "the cables, "
-            "clear the reflector's surroundings, and measure the background again.",
+            share,
+            limits,
+            f"The response is not that of one point: {in_db(share)} of it is left over. {remedy}",
         )
 
     def for_all_elements(self, side: Side) -> Side:

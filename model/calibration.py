@@ -27,6 +27,16 @@ class Conditions:
 
 
 @dataclass(frozen=True, eq=False)
+class Distortion:
+    """What images, carrier leakage and compression add to the background, which holds for one drive only."""
+
+    #: (M, slots, P): the matched part of that drive.
+    sent: ComplexArray
+    #: (N, slots, P): what the receivers get beyond the linear response.
+    bodies: ComplexArray
+
+
+@dataclass(frozen=True, eq=False)
 class Background:
     """The empty scene, element by element, so that it holds for any W0 and any transmit correction."""
 
@@ -36,6 +46,9 @@ class Background:
     max_delay: int
     #: (N,): the marker on the receivers. Without a reference it is the origin of time and phase.
     anchor: ComplexArray | None = None
+    #: (N,): each receiver's noise power in a sample.
+    noise: RealArray | None = None
+    distortion: Distortion | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,7 @@ class Flag(StrEnum):
     BAD_DATA = "bad_data"
     UNCALIBRATED = "uncalibrated"
     STALE_CALIBRATION = "stale_calibration"
+    INTERFERENCE = "interference"
     # Of the estimate.
     POOR_FIT = "poor_fit"
     AMBIGUOUS = "ambiguous"

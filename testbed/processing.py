@@ -6,13 +6,14 @@ import numpy as np
 
 from tbmimo.calibration import corrections
 from tbmimo.calibration.conditions import require_match, staleness
-from tbmimo.dsp.chain.drive import element_weights, finish_drive, marker_row, pulse_train
+from tbmimo.calibration.empty_scene import EmptyScene
+from tbmimo.dsp.chain.gaps import fill_gaps
 from tbmimo.dsp.chain.matched_filter import MatchedFilter, advance
 from tbmimo.dsp.chain.schedule import gate_lags, gate_m
-from tbmimo.dsp.chain.timebase import CLIPPING_DBFS, cut_pulses, levels_dbfs
+from tbmimo.dsp.chain.timebase import CLIPPING_DBFS, Pulses, cut_pulses, levels_dbfs
 from tbmimo.dsp.detection import occupied_gates
 from tbmimo.hw.sim.paths import faults_of
-from tbmimo.model.arrays import ComplexArray
+from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.calibration import Calibration
 from tbmimo.model.capture import Capture
 from tbmimo.model.errors import InputError
@@ -20,6 +21,11 @@ from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header, with_uncertainty
 from tbmimo.model.wiring import wiring_of
+
+#: Noise 6 dB above what the calibration heard, on a typical receiver, is interference.
+MAX_NOISE_RISE = 4.0
+#: A 16-bit converter's step, as a power. Less is never interference.
+MIN_NOISE = 2.0**-30
 
 
 def has_channel_errors(header: Header) -> bool:
@@ -58,7 +64,9 @@ class Processor:
         self._calibration = calibration = header.calibration
         self._has_reference = wiring_of(config).reference_row is not None
         self._rows = bench.shape[2] + self._has_reference
-        self.drive = _drive(sent_with or header)
+        sender = sent_with or header
+        sent = sender.calibration.tx if sender.calibration else None
+        self.drive = corrections.corrected_drive(sender.bench, self._plan, sent)
         self.capture_samples = self._plan.capture_samples(config.timing.pulses)
 
         lags = gate_lags(config)
@@ -69,12 +77,12 @@ class Processor:
         self._spectra: ComplexArray = np.ones((bench.shape[2], self._plan.body), complex)
         self._decouple: ComplexArray | None = None
         self._anchor: ComplexArray | None = None
-        self._background: ComplexArray | None = None
+        self._scene: EmptyScene | None = None
+        self._max_noise: RealArray | None = None
         self._zero_lag = 0.0
         self._late: ComplexArray | None = None
         corrected = calibration is not None and calibration.corrects_channels
         if calibration is not None and calibration.tx is not None and sent_with is not None:
-            sent = sent_with.calibration.tx if sent_with.calibration else None
             corrected, self._late = corrections.after_the_fact(calibration.tx, sent, bench, self._plan.body)
         if calibration is not None:
             self._prepare(calibration)
@@ -89,9 +97,14 @@ class Processor:
                 self._decouple = np.linalg.inv(rx.coupling).astype(np.complex64)
         if (background := calibration.background) is not None:
             self._anchor = background.anchor
-            bandwidth = self.header.bench.config.waveform.bandwidth
-            bodies = corrections.background_bodies(background, self.drive, plan, bandwidth)
-            self._background = self._tensor(bodies, advance(plan.body, self._zero_lag), None)[..., 0]
+            bench, turn = self.header.bench, advance(plan.body, self._zero_lag)
+            sent = corrections.sent_bodies(self.drive, plan, len(bench.geometry.elements))
+            bodies = corrections.background_bodies(background, sent, bench.config.waveform.bandwidth)
+            if (residue := corrections.residue_for(background, sent)) is not None:
+                residue = self._tensor(residue[:, None], turn, None)[..., 0]
+            self._scene = EmptyScene(bench, np.moveaxis(self._tensor(bodies, turn, None), -1, 0), residue)
+            if background.noise is not None:
+                self._max_noise = MAX_NOISE_RISE * background.noise + MIN_NOISE
 
     def frame(self, capture: Capture, cpi: int, tuning: str | None = None) -> Frame:
         """Process one capture. `tuning` is the radio's at that moment, where it may have changed."""
@@ -106,26 +119,43 @@ class Processor:
         image = None if calibration is None else calibration.image
         pulses = cut_pulses(samples, self._plan, self._has_reference, self._anchor, self._zero_lag, image)
         gates = self._tensor(pulses.bodies[:receivers], pulses.turn, pulses.dc)
-        if self._background is not None:
-            gates -= self._background[..., None]
+        holds = self._cleared(gates, pulses.blanked)
         raised = {
             Flag.CLIPPED: levels.max() >= CLIPPING_DBFS,
-            Flag.STALE_CALIBRATION: self._is_stale(gates, capture.time_s, tuning),
+            Flag.STALE_CALIBRATION: not holds or self._is_outdated(capture.time_s, tuning),
+            Flag.INTERFERENCE: self._is_noisy(pulses),
         }
         flags = (*capture.flags, *pulses.flags, *self._flags, *(flag for flag in raised if raised[flag]))
-        bench = self.header.bench
+        bench, background = self.header.bench, None if self._scene is None else self._scene.background
         return Frame(
             bench,
             gates,
             self._range_m,
-            occupied_gates(gates, self._range_m, bench.config, self._background),
+            occupied_gates(gates, self._range_m, bench.config, background),
             cpi,
             capture.time_s,
             tuple(dict.fromkeys(flags)),
             capture.truth,
             levels,
-            self._background,
+            background,
         )
+
+    def _cleared(self, gates: ComplexArray, blanked: BoolArray, times: RealArray | None = None) -> bool:
+        """Leave only what is new in the gates, in place. False if the background no longer fits them.
+
+        `times` are those of the slow-time samples, in nominal intervals, where they are uneven.
+        """
+        times = np.arange(len(blanked), dtype=float) if times is None else times
+        if self._scene is not None:
+            self._scene.steady_phase(gates, blanked, times)
+        if blanked.any():
+            fill_gaps(gates, blanked, times)
+        return self._scene is None or self._scene.remove(gates)
+
+    def _is_noisy(self, pulses: Pulses) -> bool:
+        if self._max_noise is None or pulses.flags:
+            return False
+        return bool(np.mean(pulses.interference.noise[: len(self._max_noise)] > self._max_noise) >= 0.5)
 
     def _tensor(self, bodies: ComplexArray, turn: ComplexArray, dc: ComplexArray | None) -> ComplexArray:
         gates = self._decoded(bodies, turn, dc)
@@ -145,24 +175,13 @@ class Processor:
             gates = self._decode.astype(np.complex64) @ gates.reshape(*shape[:2], -1)
         return gates.reshape(shape)
 
-    def _is_stale(self, gates: ComplexArray, time_s: float, tuning: str | None) -> bool:
+    def _is_outdated(self, time_s: float, tuning: str | None) -> bool:
         """The driver knows of its own retunes and of reboots. The leakage gives away any other."""
         calibration, radio = self._calibration, self.header.radio
         if calibration is None or calibration.conditions.radio is None:
             return False
         if tuning is None and radio is not None:
             tuning = radio.tuning
-        return (
-            (tuning is not None and tuning != calibration.conditions.radio.tuning)
-            or staleness(calibration, self.header, time_s) is not None
-            or (self._background is not None and corrections.leakage_moved(gates, self._background))
-        )
-
-
-def _drive(header: Header) -> ComplexArray:
-    bench, plan, calibration = header.bench, header.plan, header.calibration
-    assert plan is not None
-    pulses = pulse_train(plan, element_weights(bench))
-    if calibration is not None and calibration.tx is not None:
-        pulses = corrections.correct_pulses(pulses, calibration.tx, bench)
-    return finish_drive(bench, plan, pulses, marker_row(bench))
+        return (tuning is not None and tuning != calibration.conditions.radio.tuning) or staleness(
+            calibration, self.header, time_s
+        ) is not None

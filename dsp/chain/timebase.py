@@ -1,17 +1,22 @@
-"""One capture's origin of time and phase, and its pulses cut out at that origin."""
+"""One capture's origin of time and phase, and its pulses cut out at that origin, free of spurs."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from tbmimo.dsp.chain.align import Alignment, align
-from tbmimo.dsp.chain.matched_filter import advance, cut_bodies, dc_offsets
-from tbmimo.model.arrays import ComplexArray, RealArray
+from tbmimo.dsp.chain.interference import LISTENED, Interference, listen, quiet_starts
+from tbmimo.dsp.chain.matched_filter import advance, cut_bodies
+from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.flags import Flag
 from tbmimo.model.plan import PulsePlan
 
 #: A sample this close to full scale counts as clipped. A 12-bit converter stops one step short of 1.
 CLIPPING_DBFS = -0.01
+#: With more of its pulses blanked than this, too little of a capture is left to continue its echoes.
+MAX_BLANKED = 0.75
+#: Interference with this share of the marker's power moves it by a ten-thousandth of a sample or so.
+HARMLESS_TO_MARKER = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,12 +24,36 @@ class Pulses:
     bodies: ComplexArray  # (rows, Q, slots, P)
     #: (P,): the spectrum that takes out the rest of the delay, and the common phase.
     turn: ComplexArray
-    dc: ComplexArray  # (rows,)
     alignment: Alignment
+    interference: Interference
+    #: (Q,): the pulses that a burst may have touched. None is marked if too many were.
+    blanked: BoolArray
+    #: Whether interference remains in the others.
+    disturbed: bool
+    #: The power of noise and interference in a sample of those, over all rows.
+    loudness: float
+
+    @property
+    def dc(self) -> ComplexArray:
+        """Each row's offset, which is still in the bodies."""
+        return self.interference.spurs.dc
+
+    def mean_bodies(self) -> ComplexArray:
+        """(rows, slots, P): what stands still in the pulses that are not blanked, without the offset."""
+        rows, pulses, slots, body = self.bodies.shape
+        weights = (~self.blanked / np.sum(~self.blanked)).astype(self.bodies.dtype)
+        mean = weights @ self.bodies.reshape(rows, pulses, slots * body)
+        return np.asarray(mean.reshape(rows, slots, body) - self.dc[:, None, None])
 
     @property
     def flags(self) -> tuple[Flag, ...]:
-        return (Flag.UNALIGNED,) * (not self.alignment.found) + (Flag.LOST_SAMPLES,) * self.alignment.slipped
+        raised = {
+            Flag.UNALIGNED: not self.alignment.found,
+            Flag.LOST_SAMPLES: self.alignment.slipped,
+            # Out of step with the period, the bench's own pulses would pass for interference.
+            Flag.INTERFERENCE: self.disturbed and self.alignment.found and not self.alignment.slipped,
+        }
+        return tuple(flag for flag in raised if raised[flag])
 
 
 def cut_pulses(
@@ -42,19 +71,71 @@ def cut_pulses(
     """
     marked = slice(-1, None) if has_reference else slice(None)
     rows = _without_image(samples[marked], None if image is None else image[marked])
-    alignment = align(rows, plan, steady=has_reference)
     if not has_reference:
         samples, image = rows, None
+    alignment = align(rows, plan, steady=has_reference)
+    if not alignment.found:
+        alignment = align(_without_bursts(rows, plan, _loud_periods(rows, plan)), plan, has_reference)
+    starts = quiet_starts(samples.shape[1], plan, round(alignment.start))
+    quiet = _without_image(samples[:, starts[:, None] + np.arange(LISTENED)], image)
+    heard = listen(samples, quiet, starts, plan, len(samples) - has_reference)
+    if (cleaned := _cleaned(rows, quiet[marked], marked, heard, alignment, plan)) is not None:
+        alignment = align(cleaned, plan, has_reference)
+
     if has_reference:
         anchor = np.ones(1, complex)
     phase = 0.0 if anchor is None else np.angle(np.vdot(anchor, alignment.gains))
     pulses, start = samples.shape[1] // plan.period - 1, alignment.start + zero_lag
+    firsts = (round(start) + plan.body_start) % plan.period + plan.slot * np.arange(pulses * plan.slots)
+    firsts = firsts.reshape(pulses, plan.slots)
+    bodies = _without_image(cut_bodies(samples, plan, round(start), pulses), image)
+    blanked = heard.strikes(firsts, plan.body).any(axis=1)
+    overrun = bool(blanked.mean() > MAX_BLANKED)
     return Pulses(
-        _without_image(cut_bodies(samples, plan, round(start), pulses), image),
+        heard.spurs.subtracted(bodies, firsts),
         advance(plan.body, start - round(start)) * np.exp(-1j * phase),
-        _without_image(dc_offsets(samples, plan, round(alignment.start), pulses), image),
         alignment,
+        heard,
+        np.asarray(blanked & (not overrun)),
+        overrun or heard.coherent,
+        float(quiet.var(axis=(1, 2)).mean() if overrun else heard.noise.mean()),
     )
+
+
+def _cleaned(
+    rows: ComplexArray,
+    quiet: ComplexArray,
+    marked: slice,
+    heard: Interference,
+    alignment: Alignment,
+    plan: PulsePlan,
+) -> ComplexArray | None:
+    """The rows with the marker, without their interference; None where that cannot have moved the marker."""
+    foreign = np.sum(np.abs(heard.spurs.amplitudes[marked]) ** 2)
+    if len(heard.bursts):
+        foreign += np.sum(quiet.var(axis=(1, 2)) - heard.noise[marked])
+    if foreign <= HARMLESS_TO_MARKER * np.sum(np.abs(alignment.gains) ** 2):
+        return None
+    periods = plan.period * np.arange(rows.shape[1] // plan.period)
+    whole = rows[:, : len(periods) * plan.period].reshape(len(rows), -1, plan.period)
+    rows = heard.spurs.subtracted(whole, periods, marked).reshape(len(rows), -1)
+    return _without_bursts(rows, plan, heard.strikes(periods, plan.period))
+
+
+def _loud_periods(rows: ComplexArray, plan: PulsePlan) -> BoolArray:
+    """Wherever a period is taken to begin, the bench's own signal has the same energy in each."""
+    periods = rows[:, : rows.shape[1] // plan.period * plan.period].reshape(len(rows), -1, plan.period)
+    energy = np.vecdot(periods, periods).real.sum(axis=0)
+    return np.asarray(energy > 2 * energy.min())
+
+
+def _without_bursts(rows: ComplexArray, plan: PulsePlan, struck: BoolArray) -> ComplexArray:
+    """The rows with the mean of the other periods in place of these."""
+    if struck.all() or not struck.any():
+        return rows
+    periods = rows[:, : len(struck) * plan.period].reshape(len(rows), -1, plan.period).copy()
+    periods[:, struck] = periods[:, ~struck].mean(axis=1, keepdims=True)
+    return periods.reshape(len(rows), -1)
 
 
 def _without_image(samples: ComplexArray, image: ComplexArray | None) -> ComplexArray:

@@ -17,7 +17,8 @@ _ADVICE = {
     ),
     Flag.LOST_SAMPLES: "samples were lost within a CPI; lower the sample rate or timing.pulses",
     Flag.UNCALIBRATED: "channel errors are not corrected and angles may be far off; run tbmimo calibrate",
-    Flag.STALE_CALIBRATION: "the board's phases or leakage have changed since calibration; calibrate again",
+    Flag.STALE_CALIBRATION: "the bench has changed by more than drift explains; calibrate again",
+    Flag.INTERFERENCE: "a foreign signal could not be taken out; find it with tbmimo qualify",
     Flag.POOR_FIT: "the targets do not explain the data; check the geometry, the calibration and the count",
     Flag.AMBIGUOUS: "another direction fits about as well; narrow beamspace.sector_deg",
 }

@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 import tbmimo
-from support.boards import merged, starter
+from support.boards import merged, room_starter, starter
 from support.tools import make_bench
 from tbmimo.calibration.background import measure_background
 from tbmimo.calibration.outcome import Outcome
@@ -47,6 +47,12 @@ class Lab:
             "sim:", make_bench(**starter(board, **changes) | {"scene": self.scene})
         )
         self.calibration = None
+
+    @classmethod
+    def in_room(cls, board, scene=(), **changes):
+        """The board's room starter, with these changes."""
+        config = room_starter(board, scene=dict(scene), **changes)
+        return cls(board, config.pop("scene"), **config)
 
     def place(self, *targets, **changes):
         self.radio.world.scene = SceneConfig.model_validate(

@@ -1,0 +1,157 @@
+"""Steady tones, fitted to short stretches of a capture so that they can be subtracted from all of it.
+
+A notch would also take a bite out of every echo's spectrum, and so raise its range sidelobes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from tbmimo.dsp.array.peaks import peak_offset
+from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
+from tbmimo.model.plan import PulsePlan
+
+MAX_SPURS = 4
+#: No waveform reaches nearer to half the sample rate, where a pulse that is delayed between samples rings.
+MAX_CYCLES = 0.45
+#: A peak is tried if it stands this many standard deviations above the spectrum's median.
+PEAK_STDS = 6.0
+#: A tone explains at least this share of what its peak holds beyond the noise. A far echo is broadband.
+MIN_PURITY = 0.7
+#: Frequencies whose log-likelihood is within this of the best are told apart by the rest of the capture.
+PLAUSIBLE = 12.0
+#: How much finer than their resolution the frequencies are searched.
+PADDING = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Spurs:
+    #: (spurs,), in cycles per sample, and (rows, spurs), at the capture's first sample.
+    cycles: RealArray
+    amplitudes: ComplexArray
+    #: (rows,): the offset, which is fitted with them.
+    dc: ComplexArray
+
+    def subtracted(
+        self, stretches: ComplexArray, starts: IntArray, rows: slice = slice(None)
+    ) -> ComplexArray:
+        """Stretches (rows, ..., length) of the capture, which begin at `starts` (...), without the spurs."""
+        for cycles, amplitudes in zip(self.cycles, self.amplitudes[rows].T, strict=True):
+            wave = _wave(cycles, starts, stretches.shape[-1])
+            stretches = stretches - np.multiply.outer(amplitudes, wave)
+        return stretches
+
+
+def _wave(cycles: float, starts: IntArray, length: int) -> ComplexArray:
+    turns = (
+        np.exp(2j * np.pi * cycles * times).astype(np.complex64) for times in (starts, np.arange(length))
+    )
+    return np.asarray(np.multiply.outer(*turns))
+
+
+def find_spurs(
+    quiet: ComplexArray,
+    starts: IntArray,
+    clean: BoolArray,
+    samples: ComplexArray,
+    plan: PulsePlan,
+    floor: float,
+) -> tuple[Spurs, ComplexArray]:
+    """The spurs above a power `floor` in the `clean` stretches, and what they and DC leave of `quiet`.
+
+    They are sought on the first rows, whose whole `samples` are given, and fitted on all.
+    """
+    rows, _, length = quiet.shape
+    waves, cycles = np.ones((1, *quiet.shape[1:]), np.complex64), list[float]()
+    while True:
+        used = (waves * clean[:, None]).reshape(len(waves), -1)
+        gram = used.astype(complex) @ used.conj().T
+        fitted = np.linalg.lstsq(gram.T, (quiet.reshape(rows, -1) @ used.conj().T).T, rcond=1e-6)[0]
+        fitted = fitted.T.astype(np.complex64)
+        rest = quiet - (fitted @ waves.reshape(len(waves), -1)).reshape(quiet.shape)
+        found = (
+            None
+            if len(cycles) == MAX_SPURS
+            else _strongest(rest[: len(samples)], starts, clean, samples, plan, floor)
+        )
+        if found is None:
+            return Spurs(np.array(cycles), fitted[:, 1:], fitted[:, 0]), rest
+        cycles.append(found)
+        waves = np.concatenate([waves, _wave(found, starts, length)[None]])
+
+
+def _strongest(
+    rest: ComplexArray,
+    starts: IntArray,
+    clean: BoolArray,
+    samples: ComplexArray,
+    plan: PulsePlan,
+    floor: float,
+) -> float | None:
+    """The frequency of the strongest tone, if there is one.
+
+    Its turn from one stretch to the next is precise, but leaves the whole cycles within a slot open. Its
+    turn within the stretches settles those, and where that is too coarse, the rest of the capture does.
+    """
+    (rows, count, length), used = rest.shape, int(clean.sum())
+    if count < 2 * PEAK_STDS:
+        return None
+    rest = rest * clean[:, None]
+    spectra = fft.fft(rest.swapaxes(0, 1).reshape(count, -1), 2 * fft.next_fast_len(count), axis=0)
+    power = np.vecdot(spectra, spectra).real
+    typical = float(np.partition(power, len(power) // 2)[len(power) // 2])
+    threshold = typical * (1 + PEAK_STDS / np.sqrt(rows * length)) + floor * rows * length * used**2
+    peaks = np.flatnonzero((power > threshold) & (power >= np.roll(power, 1)) & (power > np.roll(power, -1)))
+    for peak in peaks[np.argsort(-power[peaks])][:MAX_SPURS]:
+        within = fft.fft(spectra[peak].reshape(rows, length), PADDING * length)
+        tone = np.sum(np.abs(within) ** 2, axis=0) / length
+        rough = float(fft.fftfreq(len(tone))[np.argmax(tone)])
+        if tone.max() - typical / length < MIN_PURITY * (power[peak] - typical) or abs(rough) > MAX_CYCLES:
+            continue
+        beam = within[:, np.argmax(tone)].conj() / np.linalg.norm(within[:, np.argmax(tone)])
+        beamed = np.tensordot(beam, rest, 1)
+        turn = _turn_between(beamed, clean, rough)
+        aliases = (turn + np.arange(plan.slot)) / plan.slot
+        # The offset has been removed, and with it the part of each tone that is like it.
+        across = np.exp(-2j * np.pi * turn * np.arange(count)) * clean
+        sums = np.array([across @ beamed, np.full(length, across.sum() / (used * length))])
+        match, like_offset = (
+            np.abs(fft.fft(sums * np.exp(-2j * np.pi * aliases[0] * np.arange(length)), plan.slot)) ** 2
+        )
+        scores = match / np.maximum(1 - like_offset, 0.01) * rows / typical
+        rivals = np.flatnonzero(scores > scores.max() - PLAUSIBLE)
+        if len(rivals) > 1:
+            scores[rivals] += _whole_capture(aliases[rivals], beam, samples, starts[~clean], plan)
+        return float((aliases[np.argmax(scores)] + 0.5) % 1 - 0.5)
+    return None
+
+
+def _turn_between(beamed: ComplexArray, clean: BoolArray, rough_cycles: float) -> float:
+    """The cycles from one stretch (stretches, length) to the next, of the best tone beside a free offset."""
+    size, within = (
+        PADDING * fft.next_fast_len(len(beamed)),
+        np.exp(-2j * np.pi * rough_cycles * np.arange(beamed.shape[1])),
+    )
+    like_offset = np.abs(fft.fft(clean / clean.sum(), size) * within.mean()) ** 2
+    power = np.abs(fft.fft(beamed @ within, size)) ** 2 / np.maximum(1 - like_offset, 0.01)
+    peak = int(np.argmax(power))
+    return float(peak + peak_offset(*power.take([peak - 1, peak, peak + 1], mode="wrap"))) / int(size)
+
+
+def _whole_capture(
+    cycles: RealArray, beam: ComplexArray, samples: ComplexArray, bursts: IntArray, plan: PulsePlan
+) -> RealArray:
+    """The log-likelihood of frequencies that all turn alike in a period, in what does not repeat with it."""
+    count = samples.shape[1] // plan.period
+    clean = np.all(np.abs(np.arange(count)[:, None] + 0.5 - bursts / plan.period) > 1.5, axis=1)
+    if clean.sum() < 2:
+        return np.zeros(len(cycles))
+    weights = np.exp(-2j * np.pi * cycles[0] * plan.period * np.arange(count))
+    weights = ((weights - weights[clean].mean()) * clean).astype(np.complex64)
+    period = weights @ (beam @ samples[:, : count * plan.period]).reshape(count, -1)
+    spectrum = fft.fft(period * np.exp(-2j * np.pi * cycles[0] * np.arange(plan.period)))
+    power = np.abs(spectrum) ** 2
+    return np.asarray(
+        power[np.rint((cycles - cycles[0]) * plan.period).astype(int)] / (power.mean() + 1e-300)
+    )
