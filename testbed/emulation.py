@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from tbmimo.benches import load_bench
 from tbmimo.hw.boards import violations
 from tbmimo.hw.sim.emulator.board import FAMILIES, EmulatedBoard
+from tbmimo.hw.sim.emulator.channel import Channel
 from tbmimo.hw.sim.emulator.server import IiodServer
 from tbmimo.model.bench import Bench
 from tbmimo.model.config.emulator import Fault, FaultKind
@@ -74,13 +75,27 @@ class Emulator(Closing):
             raise InputError(f"Cannot inject this fault. {problem['loc'][0]}: {problem['msg']}.") from error
 
     def close(self) -> None:
+        """Stop serving, and raise the first error of a `channel`, which clients saw only as a failed read."""
         self._server.stop()
+        if (channel := self._board.channel) is not None and (failure := channel.failure) is not None:
+            channel.failure = None
+            raise failure
 
 
-def emulate(config: str | os.PathLike[str] | Bench, port: int = 0, *, host: str = "127.0.0.1") -> Emulator:
+def emulate(
+    config: str | os.PathLike[str] | Bench,
+    port: int = 0,
+    *,
+    host: str = "127.0.0.1",
+    channel: Channel | None = None,
+) -> Emulator:
     """Serve a bench as the board that its config names; port 0 takes a free one.
 
     Given a file, the emulator follows edits to its `scene`.
+
+    `channel(dac, samples, time_s)` takes the place of the scene and of the analogue impairments. It gets one
+    period for each transmit port, (ports, period), with a full scale of 1 at the config's gain, and the
+    capture's time in seconds since 1970. It returns (receive ports, samples) as they reach the ADCs.
 
         with tbmimo.emulate("bench.yaml") as board, tbmimo.open(board.uri, config="bench.yaml") as source:
             result = tbmimo.estimate(next(iter(source)))
@@ -97,7 +112,7 @@ def emulate(config: str | os.PathLike[str] | Bench, port: int = 0, *, host: str 
     bench = plan_header(bench).bench
     if broken := violations(bench.config):
         raise InputError("\n".join(broken))
-    board = EmulatedBoard(bench)
+    board = EmulatedBoard(bench, channel=channel)
     if not isinstance(config, Bench):
         board.before_block = _scene_follower(Path(config).absolute(), board, radio)
     emulator = Emulator(board, host, port)

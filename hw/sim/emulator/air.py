@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tbmimo.hw.sim.emulator.channel import CheckedChannel
 from tbmimo.hw.sim.emulator.family import OFF_DB, Chain
 from tbmimo.hw.sim.paths import amplitude
 from tbmimo.hw.sim.world import World
@@ -30,16 +31,20 @@ class Moment:
     sample_rate_hz: float
     scene: SceneConfig
     cabling: Cabling | None
+    #: Seconds since 1970, on the clock that a driver stamps its captures with.
+    time_s: float
 
 
 class Air:
     """The world, and the phases of the board's oscillators."""
 
-    def __init__(self, bench: Bench, ports: tuple[int, int]) -> None:
+    def __init__(self, bench: Bench, ports: tuple[int, int], channel: CheckedChannel | None) -> None:
         self.world, self._ports, self._radio = World(bench, *ports), ports, bench.config.radio
         self._rng = np.random.default_rng([bench.config.scene.seed, 2])
         #: By oscillator; None stands for the phase between all transmitters and all receivers.
         self._phases: dict[Hashable, float] = {}
+        self._channel = channel
+        self._first_s: float | None = None
 
     def redraw(self, oscillators: Iterable[Hashable] | None = None) -> None:
         """Give these oscillators, or all, new phases."""
@@ -50,11 +55,9 @@ class Air:
         """The analogue samples of each receive stream."""
         if self.world.scene is not moment.scene:
             self.world.scene = moment.scene
-        self.world.switch(moment.cabling)
         loudest = max(moment.transmitters, key=lambda chain: chain.gain_db)
         carrier_hz, rate_hz = abs(loudest.frequency_hz), moment.sample_rate_hz
-        dac = self._radiate(moment, carrier_hz)
-        at_ports = self.world.receive(dac, samples, carrier_hz=carrier_hz, sample_rate_hz=rate_hz)
+        at_ports = self._at_ports(moment, carrier_hz, samples)
         heard = np.zeros((streams, samples), np.complex64)
         silent = np.ones(streams, bool)
         for chain in moment.receivers:
@@ -72,6 +75,16 @@ class Air:
         for stream, chain in {chain.stream: chain for chain in moment.receivers}.items():
             self._run_loops(chain, heard[stream])
         return heard
+
+    def _at_ports(self, moment: Moment, carrier_hz: float, samples: int) -> ComplexArray:
+        dac = self._radiate(moment, carrier_hz)
+        if self._channel is not None:
+            return self._channel(dac, self._ports[1], samples, moment.time_s)
+        if self._first_s is None:
+            self._first_s = moment.time_s
+        self.world.switch(moment.cabling)
+        at_s, rate_hz = moment.time_s - self._first_s, moment.sample_rate_hz
+        return self.world.receive(dac, samples, carrier_hz=carrier_hz, sample_rate_hz=rate_hz, at_s=at_s)
 
     def _radiate(self, moment: Moment, carrier_hz: float) -> ComplexArray:
         period = moment.streams.shape[1]

@@ -10,6 +10,7 @@ import numpy as np
 from tbmimo.hw.sim.emulator.ad9361 import Fmcomms2, Fmcomms5
 from tbmimo.hw.sim.emulator.adrv9009 import Zu11eg
 from tbmimo.hw.sim.emulator.air import Air, Moment
+from tbmimo.hw.sim.emulator.channel import Channel, CheckedChannel
 from tbmimo.hw.sim.emulator.cores import Buffer, Dacs, scaled_lanes
 from tbmimo.hw.sim.emulator.devices import UNREADABLE, Device, describe, leading_number
 from tbmimo.hw.sim.emulator.family import OFF_DB, Family
@@ -19,6 +20,7 @@ from tbmimo.hw.sim.emulator.pluto import Pluto
 from tbmimo.hw.sim.emulator.quad import QuadMxfe
 from tbmimo.hw.sim.emulator.requests import Refusal, Request
 from tbmimo.hw.sim.world import quantise
+from tbmimo.model import clock
 from tbmimo.model.arrays import ComplexArray, IntArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.config.scene import SceneConfig
@@ -45,7 +47,9 @@ _BUSY_WAIT_S = 0.05
 class EmulatedBoard:
     """Hold `lock` around every call."""
 
-    def __init__(self, bench: Bench, devices: Callable[[], list[Device]] | None = None) -> None:
+    def __init__(
+        self, bench: Bench, devices: Callable[[], list[Device]] | None = None, channel: Channel | None = None
+    ) -> None:
         """`devices` makes the devices at each boot, in place of the family's own description."""
         self._config, self._make_devices = bench.config, devices
         self._switches = bench.config.radio.emulator
@@ -53,7 +57,8 @@ class EmulatedBoard:
         #: Called before each block is filled.
         self.before_block: Callable[[], None] = lambda: None
         self._boot()
-        self._air = Air(self.family.bench_for(bench), self.family.ports)
+        self.channel = None if channel is None else CheckedChannel(channel)
+        self._air = Air(self.family.bench_for(bench), self.family.ports, self.channel)
         self.scene = bench.config.scene
         self.xml = describe(self._by_id, self.family.context_attributes())
         if self._switches.used:
@@ -250,6 +255,7 @@ class EmulatedBoard:
         return self._dacs.streams(self.family.sample_rate_hz, self.family.waiting(self.family.dac_names[0]))
 
     def _now(self) -> Moment:
+        time_s = clock.now()
         self.before_block()
         family, rate_hz = self.family, self.family.sample_rate_hz
         return Moment(
@@ -259,4 +265,5 @@ class EmulatedBoard:
             rate_hz,
             self._world_scene,
             family.cabling(),
+            time_s,
         )
