@@ -1,8 +1,11 @@
 """What a radio returns."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
-from tbmimo.model.arrays import ComplexArray
+import numpy as np
+
+from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.flags import Flag
 from tbmimo.model.result import Target
 
@@ -33,3 +36,25 @@ class Capture:
     flags: tuple[Flag, ...] = ()
     #: Simulations only.
     truth: tuple[Target, ...] | None = None
+
+
+def mean_time_s(captures: Sequence[Capture]) -> float:
+    first_s = captures[0].time_s
+    return first_s + sum(capture.time_s - first_s for capture in captures) / len(captures)
+
+
+def joined(captures: Sequence[Capture]) -> Capture:
+    """A CPI's captures one after another, as a frame and a recording keep them: at their mean time."""
+    if len(captures) == 1:
+        return captures[0]
+    flags = dict.fromkeys(flag for capture in captures for flag in capture.flags)
+    samples = np.concatenate([capture.samples for capture in captures], axis=1)
+    return Capture(samples, mean_time_s(captures), tuple(flags), captures[len(captures) // 2].truth)
+
+
+def parted(whole: Capture, slow_time_s: RealArray | None) -> list[Capture]:
+    """The inverse of `joined`, given each capture's time from the mean."""
+    if slow_time_s is None:
+        return [whole]
+    parts = zip(np.split(whole.samples, len(slow_time_s), axis=1), slow_time_s.tolist(), strict=True)
+    return [replace(whole, samples=samples, time_s=whole.time_s + late_s) for samples, late_s in parts]

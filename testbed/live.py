@@ -13,8 +13,9 @@ from tbmimo.hw.boards import open_board, violations
 from tbmimo.hw.sim.radio import SimulatedRadio
 from tbmimo.model.bench import Bench
 from tbmimo.model.calibration import Calibration
-from tbmimo.model.capture import Capture
+from tbmimo.model.capture import Capture, joined
 from tbmimo.model.errors import InputError
+from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header
 from tbmimo.model.protocols import Radio, Source
@@ -23,8 +24,8 @@ from tbmimo.processing import Processor, with_calibration
 
 SIMULATOR = "sim:"
 _POLL_S = 0.05
-#: A CPI's number, its capture and the radio's tuning; or the failure that ended them; or their end.
-_Item: TypeAlias = tuple[int, Capture, str] | BaseException | None
+#: A CPI's number, its captures and the radio's tuning; or the failure that ended them; or their end.
+_Item: TypeAlias = tuple[int, list[Capture], str] | BaseException | None
 
 
 def open_radio(uri: str, bench: Bench) -> tuple[Radio, Header]:
@@ -79,9 +80,9 @@ class LiveSource(Source):
             while (item := _next(captures, stop)) is not None:
                 if isinstance(item, BaseException):
                     raise item
-                cpi, capture, tuning = item
-                frame = self._processor.frame(capture, cpi, tuning)
-                yield replace(frame, raw=capture) if self._raw else frame
+                cpi, taken, tuning = item
+                frame = self._processor.frame(taken, cpi, tuning)
+                yield replace(frame, raw=joined(taken)) if self._raw else frame
         finally:
             if not stop.is_set():
                 self._halt()
@@ -110,16 +111,28 @@ class LiveSource(Source):
         cpis = self._cpis
         numbers: Iterable[int] = itertools.count() if cpis.stop is None else range(cpis.stop)
         try:
-            for cpi in numbers:
-                if stop.is_set():
-                    return
-                capture = self._radio.capture(self._processor.capture_samples)
+            # The numbers come first, so that nothing is captured after the last.
+            for cpi, taken in zip(numbers, self._in_cpis(stop), strict=False):
                 if cpi in range(cpi + 1)[cpis]:
-                    hand_over((cpi, capture, self._radio.info.tuning))
+                    hand_over((cpi, taken, self._radio.info.tuning))
         except BaseException as error:
             hand_over(error)
         else:
             hand_over(None)
+
+    def _in_cpis(self, stop: threading.Event) -> Iterator[list[Capture]]:
+        """Each CPI's captures, due at whole intervals from its first."""
+        timing, due_s = self.bench.config.timing, None
+        taken: list[Capture] = []
+        while not stop.is_set():
+            capture = self._radio.capture(self._processor.capture_samples, due_s)
+            # Nothing is coherent across a pause or a reconnect, so the CPI starts again.
+            taken = [capture] if Flag.GAP in capture.flags else [*taken, capture]
+            if timing.capture_interval_s is not None:
+                due_s = taken[0].time_s + len(taken) * timing.capture_interval_s
+            if len(taken) == timing.captures:
+                yield taken
+                taken = []
 
 
 def _next(captures: queue.Queue[_Item], stop: threading.Event) -> _Item:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from tbmimo.dsp.chain.schedule import gate_m, max_range_m, plan_pulses, scene_reach_m
 from tbmimo.model.bench import Bench
+from tbmimo.model.config.schema import MAX_CPI_BYTES
 from tbmimo.model.config.signal import TimingConfig
 from tbmimo.model.errors import InputError
 from tbmimo.model.header import Header
@@ -28,6 +29,14 @@ def plan_header(bench: Bench) -> Header:
             "apart. Remove it."
         )
     max_m, plan = _widest_plan(bench)
+    size_bytes = (
+        8 * len(bench.geometry.rx) * config.timing.captures * plan.capture_samples(config.timing.pulses)
+    )
+    if size_bytes > MAX_CPI_BYTES:
+        raise InputError(
+            f"The samples of one CPI take {size_bytes / 2**30:.3g} GiB, and the limit is "
+            f"{MAX_CPI_BYTES / 2**30:g} GiB. Lower timing.captures or timing.pulses."
+        )
     settled = config.model_copy(
         update={
             "timing": config.timing.model_copy(update={"pri_s": plan.pri_s}),

@@ -1,5 +1,6 @@
 """The signal chain of one bench: the drive that goes out, and the frame that each capture becomes."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from tbmimo.dsp.detection import occupied_gates
 from tbmimo.hw.sim.paths import faults_of
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.calibration import Calibration
-from tbmimo.model.capture import Capture
+from tbmimo.model.capture import Capture, mean_time_s
 from tbmimo.model.errors import InputError
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
@@ -26,6 +27,8 @@ from tbmimo.model.wiring import wiring_of
 MAX_NOISE_RISE = 4.0
 #: A 16-bit converter's step, as a power. Less is never interference.
 MIN_NOISE = 2.0**-30
+#: At most this share of a CPI's captures is filled in from the others.
+MAX_FILLED = 0.25
 
 
 def has_channel_errors(header: Header) -> bool:
@@ -106,26 +109,26 @@ class Processor:
             if background.noise is not None:
                 self._max_noise = MAX_NOISE_RISE * background.noise + MIN_NOISE
 
-    def frame(self, capture: Capture, cpi: int, tuning: str | None = None) -> Frame:
-        """Process one capture. `tuning` is the radio's at that moment, where it may have changed."""
-        samples, calibration, receivers = capture.samples, self._calibration, len(self._spectra)
-        if len(samples) != self._rows or samples.shape[1] < 2 * self._plan.period:
-            raise InputError(
-                f"The capture has {len(samples)} channels of {samples.shape[1]} samples, but the "
-                f"config needs {self._rows} of at least {2 * self._plan.period}. "
-                "Use the config that it was made with."
-            )
-        levels = levels_dbfs(samples)
-        image = None if calibration is None else calibration.image
-        pulses = cut_pulses(samples, self._plan, self._has_reference, self._anchor, self._zero_lag, image)
-        gates = self._tensor(pulses.bodies[:receivers], pulses.turn, pulses.dc)
-        holds = self._cleared(gates, pulses.blanked)
+    def frame(self, captures: Capture | Sequence[Capture], cpi: int, tuning: str | None = None) -> Frame:
+        """Process one CPI. `tuning` is the radio's at that moment, where it may have changed."""
+        captures = [captures] if isinstance(captures, Capture) else captures
+        time_s, slow_time_s, times = mean_time_s(captures), None, None
+        if len(captures) == 1:
+            pulses = self._pulses(captures[0].samples, self._anchor)
+            gates = self._tensor(pulses.bodies[: len(self._spectra)], pulses.turn, pulses.dc)
+            blanked, faults = pulses.blanked, self._faults(pulses)
+        else:
+            slow_time_s = np.array([capture.time_s - time_s for capture in captures])
+            times = (slow_time_s - slow_time_s[0]) * (len(captures) - 1) / np.ptp(slow_time_s)
+            gates, blanked, faults = self._across(captures)
+        holds = self._cleared(gates, blanked, times)
+        levels = np.max([levels_dbfs(capture.samples) for capture in captures], axis=0)
         raised = {
             Flag.CLIPPED: levels.max() >= CLIPPING_DBFS,
-            Flag.STALE_CALIBRATION: not holds or self._is_outdated(capture.time_s, tuning),
-            Flag.INTERFERENCE: self._is_noisy(pulses),
+            Flag.STALE_CALIBRATION: not holds or self._is_outdated(time_s, tuning),
         }
-        flags = (*capture.flags, *pulses.flags, *self._flags, *(flag for flag in raised if raised[flag]))
+        given = (flag for capture in captures for flag in capture.flags)
+        flags = (*given, *faults, *self._flags, *(flag for flag in raised if raised[flag]))
         bench, background = self.header.bench, None if self._scene is None else self._scene.background
         return Frame(
             bench,
@@ -133,12 +136,50 @@ class Processor:
             self._range_m,
             occupied_gates(gates, self._range_m, bench.config, background),
             cpi,
-            capture.time_s,
+            time_s,
             tuple(dict.fromkeys(flags)),
-            capture.truth,
+            captures[len(captures) // 2].truth,
             levels,
             background,
+            slow_time_s=slow_time_s,
         )
+
+    def _pulses(self, samples: ComplexArray, anchor: ComplexArray | None) -> Pulses:
+        if len(samples) != self._rows or samples.shape[1] < 2 * self._plan.period:
+            raise InputError(
+                f"The capture has {len(samples)} channels of {samples.shape[1]} samples, but the "
+                f"config needs {self._rows} of at least {2 * self._plan.period}. "
+                "Use the config that it was made with."
+            )
+        image = None if self._calibration is None else self._calibration.image
+        return cut_pulses(samples, self._plan, self._has_reference, anchor, self._zero_lag, image)
+
+    def _across(self, captures: Sequence[Capture]) -> tuple[ComplexArray, BoolArray, tuple[Flag, ...]]:
+        """Gates with a slow-time sample from each capture; the samples to fill in; and what stays wrong."""
+        anchor, samples, faults = self._anchor, [], []
+        for capture in captures:
+            pulses = self._pulses(capture.samples, anchor)
+            faults.append(self._faults(pulses))
+            if anchor is None and not faults[-1]:
+                anchor = (
+                    pulses.alignment.gains
+                )  # With no calibration, the first sound capture sets the phase.
+                pulses = self._pulses(capture.samples, anchor)
+            samples.append(self._tensor(pulses.mean_bodies()[: len(self._spectra), None], pulses.turn, None))
+        gates, spoilt = np.concatenate(samples, axis=-1), np.array([bool(found) for found in faults])
+        if spoilt.mean() <= MAX_FILLED:
+            return gates, spoilt, ()
+        # Interference leaves something of a capture. Any other fault leaves nothing.
+        lost = np.array([bool(set(found) - {Flag.INTERFERENCE}) for found in faults])
+        if lost.mean() <= MAX_FILLED:
+            return gates, lost, (Flag.INTERFERENCE,)
+        return gates, np.zeros_like(lost), tuple(flag for found in faults for flag in found)
+
+    def _faults(self, pulses: Pulses) -> tuple[Flag, ...]:
+        if self._max_noise is None or pulses.flags:
+            return pulses.flags
+        noisy = np.mean(pulses.interference.noise[: len(self._max_noise)] > self._max_noise) >= 0.5
+        return (Flag.INTERFERENCE,) if noisy else ()
 
     def _cleared(self, gates: ComplexArray, blanked: BoolArray, times: RealArray | None = None) -> bool:
         """Leave only what is new in the gates, in place. False if the background no longer fits them.
@@ -151,11 +192,6 @@ class Processor:
         if blanked.any():
             fill_gaps(gates, blanked, times)
         return self._scene is None or self._scene.remove(gates)
-
-    def _is_noisy(self, pulses: Pulses) -> bool:
-        if self._max_noise is None or pulses.flags:
-            return False
-        return bool(np.mean(pulses.interference.noise[: len(self._max_noise)] > self._max_noise) >= 0.5)
 
     def _tensor(self, bodies: ComplexArray, turn: ComplexArray, dc: ComplexArray | None) -> ComplexArray:
         gates = self._decoded(bodies, turn, dc)

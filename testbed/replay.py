@@ -11,6 +11,7 @@ from tbmimo.dsp.chain.schedule import gate_lags
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.calibration import Calibration
+from tbmimo.model.capture import parted
 from tbmimo.model.config.signal import WaveformConfig
 from tbmimo.model.errors import InputError
 from tbmimo.model.flags import Flag
@@ -67,7 +68,7 @@ class Revised(Source):
 
     def _revised(self, frame: Frame) -> Frame:
         if self._processor is not None and frame.raw is not None:
-            again = self._processor.frame(frame.raw, frame.cpi)
+            again = self._processor.frame(parted(frame.raw, frame.slow_time_s), frame.cpi)
             gap = (Flag.GAP,) * (Flag.GAP in frame.flags and Flag.GAP not in again.flags)
             return replace(again, flags=again.flags + gap, truth=frame.truth, raw=frame.raw)
         if self._range_m is not None:

@@ -34,6 +34,7 @@ _COLUMNS = {
     "velocity_std_mps": ".2g",
     "snr_db": ".1f",
     "gate": ".0f",
+    "track": ".0f",
 }
 
 

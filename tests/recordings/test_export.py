@@ -163,10 +163,10 @@ def test_released_columns_keep_their_places_and_new_ones_follow(tmp_path):
         "source cpi method model flags target theta_deg phi_deg theta_std_deg phi_std_deg doppler "
         "velocity_mps range_m snr_db target_flags time_s gate range_std_m velocity_std_mps track"
     )
-    assert (placed[-4:], empty[-4:]) == (["1797733800.123456", "7", "0.25", "0.5"], [""] * 4)
+    assert (placed[-5:], empty[-5:]) == (["1797733800.123456", "7", "0.25", "0.5", ""], [""] * 5)
     found = loadmat(written(tmp_path / "a.mat"), squeeze_me=True)
-    assert [found[name][1] for name in names[-4:]] == [1797733800.123456, 7, 0.25, 0.5]
-    assert np.isnan([found[name][2] for name in names[-4:]]).all()
+    assert [found[name][1] for name in names[-5:-1]] == [1797733800.123456, 7, 0.25, 0.5]
+    assert np.isnan([found[name][2] for name in names[-5:]]).all()
 
 
 def test_results_to_mat(tmp_path):

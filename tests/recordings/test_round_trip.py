@@ -132,7 +132,7 @@ def test_version_1_stays_readable():
 def test_newer_version_is_refused_by_name(tmp_path):
     path = record(tmp_path / "run.h5", 1)
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
         del file["tensor"]
-    with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
+    with pytest.raises(InputError, match=r"format version 3.*Upgrade"):
         Recording(path)

@@ -29,11 +29,11 @@ def test_the_radio_captures_ahead_but_not_without_bound():
     with tbmimo.open("sim:", sim_bench(timing={"pulses": 2}), cpis=slice(0, None)) as source:
         calls, ahead, capture = [], threading.Event(), source._radio.capture
 
-        def counted(samples):
+        def counted(samples, at_s):
             calls.append(samples)
             if len(calls) == 3:
                 ahead.set()
-            return capture(samples)
+            return capture(samples, at_s)
 
         source._radio.capture = counted
         frames = iter(source)
