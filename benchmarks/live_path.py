@@ -21,12 +21,12 @@ from tbmimo.hw.boards import board_limits
 from tbmimo.hw.boards.library import load_adi
 from tbmimo.hw.boards.samples import to_complex
 from tbmimo.hw.sim.emulator.board import EmulatedBoard
-from tbmimo.live import open_radio
 from tbmimo.model.capture import Capture
 from tbmimo.model.config.scene import Scatterer
 from tbmimo.model.geometry import unit_vectors
-from tbmimo.planning import plan_header
-from tbmimo.processing import Processor, with_calibration
+from tbmimo.pipeline.live import open_radio
+from tbmimo.pipeline.planning import plan_header
+from tbmimo.pipeline.processing import Processor, with_calibration
 from tbmimo.recordings.writer import RecordingWriter
 
 #: Each board's pyadi-iio class, and the full scale of its ADCs.

@@ -9,8 +9,8 @@ import numpy as np
 
 import tbmimo
 from benchmarks.measure import Table, bench_of, side_by_side, starter
-from tbmimo.planning import plan_header
-from tbmimo.processing import Processor
+from tbmimo.pipeline.planning import plan_header
+from tbmimo.pipeline.processing import Processor
 from tbmimo.studies.trials import draw_trial
 
 #: A row's name, the job at both sizes, and how many times larger the second is.

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from tbmimo.model.flags import Flag
     from tbmimo.model.frame import Frame
     from tbmimo.model.result import Result, Target
-    from tbmimo.sources import open
+    from tbmimo.pipeline.sources import open
 
 __all__ = [
     "Emulator",
@@ -44,7 +44,7 @@ _HOMES = {
     "emulate": "emulation",
     "estimate": "estimation",
     "load_bench": "benches",
-    "open": "sources",
+    "open": "pipeline.sources",
 }
 
 

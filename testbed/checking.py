@@ -15,7 +15,7 @@ from tbmimo.model.geometry import unit_vectors
 from tbmimo.model.plan import PulsePlan
 from tbmimo.model.truth import true_target
 from tbmimo.model.wiring import wiring_of
-from tbmimo.planning import plan_header
+from tbmimo.pipeline.planning import plan_header
 
 #: The half-power width of the Hann-weighted range response, in reciprocal bandwidths.
 HALF_POWER_WIDTH = 1.44

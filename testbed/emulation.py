@@ -20,7 +20,7 @@ from tbmimo.model.config.reader import read_config
 from tbmimo.model.config.scene import SceneConfig
 from tbmimo.model.errors import HardwareError, InputError
 from tbmimo.model.protocols import Closing
-from tbmimo.planning import plan_header
+from tbmimo.pipeline.planning import plan_header
 
 #: How long an edited file must stay the same before it is taken to be completely written.
 _SETTLE_S = 0.03

@@ -81,10 +81,10 @@ def reflector(
     """Solve each channel's gain, phase and delay from a reflector. More angles add positions and coupling."""
     from functools import partial
 
-    from tbmimo import sources
     from tbmimo.calibration.recorded import Placement, from_recording
     from tbmimo.calibration.reflector import measure_reflector
     from tbmimo.model.uncertainty import SURVEY_STD_DEG
+    from tbmimo.pipeline import sources
     from tbmimo.recordings.destination import check_destination
 
     if range_m is not None and not 0 < range_m < float("inf"):
@@ -157,7 +157,7 @@ def _on_radio(
     afresh: bool,
 ) -> None:
     from tbmimo.calibration.run import Run
-    from tbmimo.live import open_radio
+    from tbmimo.pipeline.live import open_radio
     from tbmimo.recordings.calibration_file import load_calibration
 
     previous = load_calibration(output) if output.exists() and not afresh else None

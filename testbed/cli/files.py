@@ -55,7 +55,7 @@ def import_(
 ) -> None:
     """Make a recording from another program's tensors, FMCW cubes or raw IQ."""
     from tbmimo.benches import load_bench
-    from tbmimo.importing import import_data
+    from tbmimo.pipeline.importing import import_data
     from tbmimo.recordings.destination import check_destination
 
     check_destination(output, force, config, calibration)

@@ -30,7 +30,7 @@ def qualify(
 ) -> None:
     """Test a board and its cabling: run this first. It transmits. Exits with 3 if any check fails."""
     from tbmimo.benches import load_bench
-    from tbmimo.live import open_radio
+    from tbmimo.pipeline.live import open_radio
     from tbmimo.qualification import Qualification
     from tbmimo.recordings.destination import check_destination
 

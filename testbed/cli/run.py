@@ -39,8 +39,8 @@ def capture(
     force: options.Force = False,
 ) -> None:
     """Transmit, and record tensors from a board or the simulator."""
-    from tbmimo import sources
     from tbmimo.cli.display import Progress
+    from tbmimo.pipeline import sources
     from tbmimo.recordings.destination import check_destination
 
     if not sources.is_uri(uri):
@@ -92,8 +92,9 @@ def estimate(
     ] = False,
 ) -> None:
     """Find the targets of a board, the simulator or recordings."""
-    from tbmimo import estimation, sources
+    from tbmimo import estimation
     from tbmimo.dsp.doa.methods import estimator
+    from tbmimo.pipeline import sources
     from tbmimo.recordings.destination import check_destination
     from tbmimo.recordings.results import ResultWriter
 
@@ -164,7 +165,7 @@ def _batch(
 ) -> "Iterator[tuple[str, Result]]":
     """Every recording that can be read is done, even if one before it cannot."""
     from tbmimo.estimation import estimate_all
-    from tbmimo.workers import map_tasks
+    from tbmimo.pipeline.workers import map_tasks
 
     paths = [str(Path(name).absolute()) for name in names]
     failed = 0
@@ -182,7 +183,7 @@ def _batch(
 @contextmanager
 def _recorded(source: "Source", path: Path, force: bool) -> "Iterator[Iterator[Frame]]":
     """The source's frames, each recorded as it passes. However it ends, the radio is muted first."""
-    from tbmimo.recorder import Recorder
+    from tbmimo.pipeline.recorder import Recorder
 
     recorder = Recorder(path, source.header, force)
 

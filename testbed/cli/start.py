@@ -27,7 +27,8 @@ def demo(
     """Run a simulated bench from samples to angles, and draw it. Needs no hardware."""
     import itertools
 
-    from tbmimo import estimation, sources
+    from tbmimo import estimation
+    from tbmimo.pipeline import sources
     from tbmimo.plots import save_overview
     from tbmimo.recordings.destination import check_destination
     from tbmimo.recordings.writer import RecordingWriter

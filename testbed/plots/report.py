@@ -12,7 +12,6 @@ import yaml
 from rich.console import Console
 from rich.progress import track
 
-from tbmimo import sources
 from tbmimo.cli.display import target_rows
 from tbmimo.estimation import tracked
 from tbmimo.marks import Solver
@@ -20,6 +19,7 @@ from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header
 from tbmimo.model.result import Result
+from tbmimo.pipeline import sources
 from tbmimo.plots.page import Page
 from tbmimo.plots.sheet import bench_panels, frame_panels, from_cpi, history_panels, sheet
 from tbmimo.plots.style import house_figure

@@ -12,7 +12,6 @@ import h5py
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tbmimo import sources
 from tbmimo.benches import load_bench
 from tbmimo.dsp.chain.maps import Map, angle_axes, frame_maps
 from tbmimo.marks import Moment, Solver
@@ -23,7 +22,8 @@ from tbmimo.model.header import Header
 from tbmimo.model.protocols import Source
 from tbmimo.model.result import Result
 from tbmimo.model.wiring import wiring_of
-from tbmimo.planning import plan_header
+from tbmimo.pipeline import sources
+from tbmimo.pipeline.planning import plan_header
 from tbmimo.plots.bench import draw_beampattern, draw_correlation, draw_layout
 from tbmimo.plots.calibration import calibration_figure
 from tbmimo.plots.maps import draw_map, mark_targets

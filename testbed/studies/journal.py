@@ -11,10 +11,10 @@ from pathlib import Path
 from pydantic import TypeAdapter
 
 from tbmimo.model.errors import InputError
+from tbmimo.pipeline.workers import VERSION
 from tbmimo.recordings.destination import write_failure
 from tbmimo.studies.cases import Block
 from tbmimo.studies.scoring import Score
-from tbmimo.workers import VERSION
 
 _LINE = TypeAdapter(tuple[int, list[Score]])
 

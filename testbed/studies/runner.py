@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from tbmimo.model.errors import InputError
+from tbmimo.pipeline.workers import map_tasks
 from tbmimo.recordings.destination import check_destination, drafted
 from tbmimo.studies.cases import Case, blocks_of
 from tbmimo.studies.catalogue import Study
 from tbmimo.studies.journal import Journal
 from tbmimo.studies.scoring import Score, score_block
 from tbmimo.studies.summary import Row, rows_of, write_csv
-from tbmimo.workers import map_tasks
 
 
 class Run:

@@ -12,12 +12,12 @@ from types import FrameType
 from PySide6.QtCore import QMessageLogContext, QTimer, QtMsgType, qInstallMessageHandler
 from PySide6.QtWidgets import QApplication
 
-from tbmimo import sources
 from tbmimo.cli.output import warn
 from tbmimo.marks import Solver
 from tbmimo.model.errors import HardwareError, InputError, TbmimoError
+from tbmimo.pipeline import sources
+from tbmimo.pipeline.replay import Revised
 from tbmimo.recordings.reader import Recording
-from tbmimo.replay import Revised
 from tbmimo.view.feed import Feed
 from tbmimo.view.playback import Playback
 from tbmimo.view.radio import RadioFeed

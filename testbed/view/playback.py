@@ -6,8 +6,8 @@ import time
 
 from tbmimo.marks import Solver
 from tbmimo.model.errors import InputError
+from tbmimo.pipeline.replay import Revised
 from tbmimo.recordings.reader import Recording
-from tbmimo.replay import Revised
 from tbmimo.view.feed import Feed, Status
 
 #: The shortest and longest that a CPI stays on the screen, and how long where the recording has no times.

@@ -10,7 +10,7 @@ from tbmimo.model.errors import TbmimoError
 from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header
 from tbmimo.model.protocols import Closing
-from tbmimo.recorder import Recorder
+from tbmimo.pipeline.recorder import Recorder
 from tbmimo.view.feed import Status
 
 

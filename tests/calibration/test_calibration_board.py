@@ -10,7 +10,7 @@ from tbmimo.calibration.loopback import measure_loopback
 from tbmimo.calibration.outcome import Outcome
 from tbmimo.calibration.run import Run
 from tbmimo.hw.boards import violations
-from tbmimo.live import open_radio
+from tbmimo.pipeline.live import open_radio
 from tbmimo.qualification import Qualification
 
 SWITCHED = {"calibration_board": True}

@@ -11,10 +11,10 @@ from scipy.io import loadmat
 from support.recordings import assert_same, flip_bit, numbered_frame, record, tensor_offset
 from support.tools import make_bench, real_data, tbmimo
 from tbmimo.benches import load_bench
-from tbmimo.importing import import_data
 from tbmimo.model.errors import InputError
 from tbmimo.model.flags import Flag
 from tbmimo.model.result import Result, Target
+from tbmimo.pipeline.importing import import_data
 from tbmimo.recordings.export import export
 from tbmimo.recordings.reader import Recording
 from tbmimo.recordings.results import ResultWriter, result_json

@@ -12,9 +12,9 @@ from scipy.io import savemat
 
 from support.recordings import BENCH, CONFIG, assert_same, noise
 from support.tools import make_bench, real_data, tbmimo
-from tbmimo.importing import import_data
 from tbmimo.model.errors import InputError
 from tbmimo.model.flags import Flag
+from tbmimo.pipeline.importing import import_data
 from tbmimo.recordings import tensors
 from tbmimo.recordings.reader import Recording
 

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from support.imports import LINE, RECEIVERS, imported, snapshots, thetas, tone
 from support.tools import make_bench, tbmimo
-from tbmimo.importing import import_data
 from tbmimo.model.errors import InputError
+from tbmimo.pipeline.importing import import_data
 
 X = tone()
 SHORT = make_bench(array=LINE, timing={"pulses": 64})

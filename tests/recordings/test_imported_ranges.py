@@ -6,7 +6,7 @@ import pytest
 import tbmimo as api
 from support.recordings import noise
 from support.tools import make_bench
-from tbmimo.importing import import_data
+from tbmimo.pipeline.importing import import_data
 
 ARRAY = {"rx": {"count": 8, "spacing": 0.5}}
 WINDOW = {"min_m": 2, "gate_m": 0.25}

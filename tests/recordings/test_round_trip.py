@@ -21,7 +21,7 @@ from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header
 from tbmimo.model.result import Target
-from tbmimo.planning import plan_header
+from tbmimo.pipeline.planning import plan_header
 from tbmimo.recordings.reader import Recording
 from tbmimo.recordings.writer import RecordingWriter
 

@@ -19,7 +19,7 @@ from tbmimo.hw.boards.library import load_adi, load_iio
 from tbmimo.hw.sim.emulator.board import EmulatedBoard
 from tbmimo.hw.sim.emulator.devices import Device
 from tbmimo.model.wiring import wiring_of
-from tbmimo.planning import plan_header
+from tbmimo.pipeline.planning import plan_header
 from tbmimo.starters import starter_text
 
 NAMES = list(BOARDS)

@@ -12,10 +12,10 @@ from tbmimo.calibration.background import measure_background
 from tbmimo.calibration.outcome import Outcome
 from tbmimo.calibration.reflector import measure_reflector
 from tbmimo.calibration.run import Run
-from tbmimo.live import open_radio
 from tbmimo.model.config.scene import SceneConfig
 from tbmimo.model.geometry import unit_vectors
-from tbmimo.processing import Processor, with_calibration
+from tbmimo.pipeline.live import open_radio
+from tbmimo.pipeline.processing import Processor, with_calibration
 
 IDEAL = {"noise_dbfs": False, "quantise": False}
 

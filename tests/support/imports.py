@@ -5,7 +5,7 @@ import numpy as np
 import tbmimo as api
 from support.recordings import noise
 from support.tools import make_bench
-from tbmimo.importing import import_data
+from tbmimo.pipeline.importing import import_data
 
 LINE = {"rx": {"count": 4, "spacing": 0.5}}
 RECEIVERS = make_bench(array=LINE)

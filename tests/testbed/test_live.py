@@ -7,9 +7,9 @@ import pytest
 import tbmimo
 from support.boards import CLEAN, starter_bench, starter_file
 from support.chain import first_frame, sim_bench
-from tbmimo import recorder
 from tbmimo.cli import run
 from tbmimo.model.header import Header
+from tbmimo.pipeline import recorder
 from tbmimo.recordings.writer import RecordingWriter
 
 

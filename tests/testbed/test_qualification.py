@@ -7,7 +7,7 @@ import tbmimo as api
 from support.boards import NAMES, starter_bench, starter_file
 from support.tools import tbmimo
 from tbmimo.hw.sim.emulator.fir import narrow_fir_text, parse_firs
-from tbmimo.live import open_radio
+from tbmimo.pipeline.live import open_radio
 from tbmimo.qualification import Qualification
 from tbmimo.qualification.effects import Effects
 from tbmimo.qualification.listening import interference, listen, noise_power

@@ -12,7 +12,7 @@ from support.tools import make_bench
 from support.tools import tbmimo as run
 from tbmimo.model import clock
 from tbmimo.model.capture import parted
-from tbmimo.processing import Processor
+from tbmimo.pipeline.processing import Processor
 from tbmimo.recordings.writer import RecordingWriter
 
 TIMING = {"captures": 16, "capture_interval_s": 0.02, "pulses": 4}

@@ -7,9 +7,9 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 from support.tasks import blas_threads, die, die_once, local_cluster, refuse_two, spectrum
-from tbmimo import workers
 from tbmimo.model.errors import HardwareError, InputError
-from tbmimo.workers import map_tasks
+from tbmimo.pipeline import workers
+from tbmimo.pipeline.workers import map_tasks
 
 SEEDS = range(60)
 

@@ -5,8 +5,8 @@ from support.boards import starter_bench
 from support.chain import sim_bench
 from tbmimo.dsp.chain.align import align
 from tbmimo.dsp.chain.timebase import cut_pulses
-from tbmimo.planning import plan_header
-from tbmimo.processing import Processor
+from tbmimo.pipeline.planning import plan_header
+from tbmimo.pipeline.processing import Processor
 
 
 def sent(**changes):

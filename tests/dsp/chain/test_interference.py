@@ -8,8 +8,8 @@ from tbmimo import Flag
 from tbmimo.dsp.chain.gaps import fill_gaps
 from tbmimo.dsp.chain.phase import pulse_phases
 from tbmimo.dsp.chain.timebase import cut_pulses
-from tbmimo.live import open_radio
-from tbmimo.processing import Processor
+from tbmimo.pipeline.live import open_radio
+from tbmimo.pipeline.processing import Processor
 
 #: The starters' noise, as an amplitude.
 NOISE = 10 ** (-70 / 20)

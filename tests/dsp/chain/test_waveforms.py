@@ -6,8 +6,8 @@ from tbmimo import InputError
 from tbmimo.dsp.chain import waveforms
 from tbmimo.dsp.chain.drive import element_weights
 from tbmimo.dsp.chain.schedule import plan_pulses
-from tbmimo.planning import plan_header
-from tbmimo.processing import Processor
+from tbmimo.pipeline.planning import plan_header
+from tbmimo.pipeline.processing import Processor
 
 
 def delayed(signal, samples):

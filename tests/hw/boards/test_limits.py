@@ -12,7 +12,7 @@ from tbmimo.model.config.radio import BoardName
 from tbmimo.model.config.schema import BenchConfig
 from tbmimo.model.errors import InputError
 from tbmimo.model.wiring import wiring_of
-from tbmimo.planning import plan_header
+from tbmimo.pipeline.planning import plan_header
 
 
 def broken(name, period=0, samples=0, **changes):

@@ -11,7 +11,7 @@ from tbmimo.hw.sim.radio import SimulatedRadio
 from tbmimo.hw.sim.room import Room
 from tbmimo.model import clock
 from tbmimo.model.config.scene import RoomConfig, SceneConfig
-from tbmimo.planning import plan_header
+from tbmimo.pipeline.planning import plan_header
 
 WAVELENGTH_M, RATE_HZ, PERIOD = 299_792_458 / 2.45e9, 30.72e6, 64
 SPREADS = "chip_drift_deg filter_db compression_db noise_spread_db phase_noise_deg frequency_offset_hz"

@@ -5,7 +5,7 @@ from support.chain import IDEAL, sim_bench
 from tbmimo import InputError
 from tbmimo.hw.sim.echoes import delayed
 from tbmimo.hw.sim.radio import SimulatedRadio
-from tbmimo.planning import plan_header
+from tbmimo.pipeline.planning import plan_header
 
 TARGET = {"theta_deg": 20, "range_m": 100}
 

@@ -18,7 +18,7 @@ from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header
 from tbmimo.model.protocols import Source
-from tbmimo.processing import Processor, with_calibration
+from tbmimo.pipeline.processing import Processor, with_calibration
 from tbmimo.recordings.reader import Recording
 
 

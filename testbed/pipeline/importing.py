@@ -8,8 +8,6 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from tbmimo.import_cubes import cube_frames, with_mmwave
-from tbmimo.import_streams import stream_channels, stream_frames
 from tbmimo.model.bench import Bench
 from tbmimo.model.calibration import Calibration
 from tbmimo.model.errors import InputError
@@ -19,6 +17,8 @@ from tbmimo.model.header import Header
 from tbmimo.model.result import Target
 from tbmimo.model.soundness import tensor_flags
 from tbmimo.model.truth import true_target
+from tbmimo.pipeline.import_cubes import cube_frames, with_mmwave
+from tbmimo.pipeline.import_streams import stream_channels, stream_frames
 from tbmimo.recordings.axes import parse_axes
 from tbmimo.recordings.calibration_file import load_calibration
 from tbmimo.recordings.choosing import stacked
@@ -130,8 +130,8 @@ def _truth(bench: Bench) -> tuple[Target, ...] | None:
 def _calibrated(
     header: Header, frames: Iterator[Frame], calibration: Calibration
 ) -> tuple[Header, Iterator[Frame]]:
-    from tbmimo.processing import with_calibration
-    from tbmimo.replay import with_gains
+    from tbmimo.pipeline.processing import with_calibration
+    from tbmimo.pipeline.replay import with_gains
 
     if (gain := calibration.channel_gain) is None:
         raise InputError(

@@ -64,8 +64,8 @@ def _snapshots(stream: Stream, bench: Bench) -> tuple[Header, Iterator[Frame]]:
 
 def _echoes(stream: Stream, bench: Bench) -> tuple[Header, Iterator[Frame]]:
     """Raw captures of the config's own waveforms, processed as live ones are and kept beside the tensors."""
-    from tbmimo.planning import plan_header
-    from tbmimo.processing import Processor
+    from tbmimo.pipeline.planning import plan_header
+    from tbmimo.pipeline.processing import Processor
 
     config = bench.config
     if stream.channels != (rows := stream_channels(bench)):

@@ -19,8 +19,8 @@ from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header
 from tbmimo.model.protocols import Radio, Source
-from tbmimo.planning import plan_header
-from tbmimo.processing import Processor, with_calibration
+from tbmimo.pipeline.planning import plan_header
+from tbmimo.pipeline.processing import Processor, with_calibration
 
 SIMULATOR = "sim:"
 _POLL_S = 0.05

@@ -57,7 +57,7 @@ def open(
     bench = config if config is None or isinstance(config, Bench) else load_bench(config)
     corrections = None if calibration is None else load_calibration(calibration)
     if is_uri(source):
-        from tbmimo.live import SIMULATOR, LiveSource
+        from tbmimo.pipeline.live import SIMULATOR, LiveSource
 
         uri = str(source)
         if bench is None:
@@ -83,7 +83,7 @@ def open(
     recording = Recording(source, selection, gates, follow, paced)
     if bench is None and corrections is None:
         return recording
-    from tbmimo.replay import Revised
+    from tbmimo.pipeline.replay import Revised
 
     try:
         return Revised(recording, bench, corrections, gates)
