@@ -10,6 +10,7 @@ from tbmimo.dsp.chain.maps import Axis, receiver_levels_db
 from tbmimo.dsp.chain.timebase import CLIPPING_DBFS
 from tbmimo.model.arrays import BoolArray, RealArray
 from tbmimo.model.frame import Frame
+from tbmimo.model.geometry import unit_vectors
 from tbmimo.model.result import Result, Target
 from tbmimo.model.wiring import wiring_of
 
@@ -23,6 +24,12 @@ DEPTH_DB = 40.0
 #: From the floor of a map to its peak. Lightness rises all the way, and no mark has any of these hues.
 SHADES = ("#0a1022", "#12264d", "#174a7e", "#1f7a9e", "#4cb1b5", "#b5e6d0")
 ESTIMATE, DOUBTED, TRUTH = "#ffa726", "#ff5c8a", "#ffffff"
+
+
+def from_above(target: Target) -> RealArray:
+    """Metres to the right and ahead. A line of antennas looks along z; any other array lies flat."""
+    place = (target.range_m or 0.0) * unit_vectors(target.theta_deg, target.phi_deg)
+    return np.asarray(place[[0, 2] if target.phi_deg is None else [0, 1]])
 
 
 class Moment(NamedTuple):

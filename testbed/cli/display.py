@@ -6,21 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from tbmimo.cli.output import say, table, warn
-from tbmimo.model.flags import Flag
+from tbmimo.model.flags import EXPLANATIONS, Flag
 from tbmimo.model.result import Result, Target
 
-#: What to do about the flags that the user can mend. docs/estimators.md explains them all.
-_ADVICE = {
-    Flag.CLIPPED: "an ADC reached full scale; lower radio.rx_gain_db or radio.tx_gain_db",
-    Flag.UNALIGNED: (
-        "the marker was not found, so there are no angles; check the reference cable and the gains"
-    ),
-    Flag.LOST_SAMPLES: "samples were lost within a CPI; lower the sample rate or timing.pulses",
-    Flag.UNCALIBRATED: "channel errors are not corrected and angles may be far off; run tbmimo calibrate",
-    Flag.STALE_CALIBRATION: "the bench has changed by more than drift explains; calibrate again",
-    Flag.INTERFERENCE: "a foreign signal could not be taken out; find it with tbmimo qualify",
-    Flag.POOR_FIT: "the targets do not explain the data; check the geometry, the calibration and the count",
-    Flag.AMBIGUOUS: "another direction fits about as well; narrow beamspace.sector_deg",
+#: The flags that earn a warning, since the user can mend them.
+_WARNED = {
+    *(Flag.CLIPPED, Flag.UNALIGNED, Flag.LOST_SAMPLES, Flag.UNCALIBRATED),
+    *(Flag.STALE_CALIBRATION, Flag.INTERFERENCE, Flag.POOR_FIT, Flag.AMBIGUOUS),
 }
 _COLUMNS = {
     "theta_deg": ".3f",
@@ -85,8 +77,8 @@ class Progress:
         self._latency_s = self._last_s - captured_s
         self.count += 1
         for flag in flags:
-            if flag in _ADVICE and flag not in self._warned:
-                warn(f"warning: {flag}: {_ADVICE[flag]}.")
+            if flag in _WARNED and flag not in self._warned:
+                warn(f"warning: {flag}: {EXPLANATIONS[flag]}")
                 self._warned.add(flag)
 
     def __str__(self) -> str:

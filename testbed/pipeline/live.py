@@ -4,16 +4,20 @@ import itertools
 import queue
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import TypeAlias
+
+from pydantic import ValidationError
 
 from tbmimo.hw.boards import open_board, violations
 from tbmimo.hw.sim.radio import SimulatedRadio
 from tbmimo.model.bench import Bench
 from tbmimo.model.calibration import Calibration
 from tbmimo.model.capture import Capture, joined
+from tbmimo.model.config.radio import RadioConfig
+from tbmimo.model.config.schema import BenchConfig
 from tbmimo.model.errors import InputError
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
@@ -61,20 +65,45 @@ class LiveSource(Source):
         self._cpis, self._raw = cpis, raw
         self._stop = threading.Event()
         self._worker: threading.Thread | None = None
-        self._radio, header = open_radio(uri, bench)
+        #: `plain_header` is the header before any calibration, which is what a calibration measures.
+        self.radio, self.plain_header = open_radio(uri, bench)
         try:
-            self.header = with_calibration(header, calibration, time.time())
-            self._processor = Processor(self.header)
+            self.apply(calibration)
         except BaseException:
-            self._radio.close()
+            self.radio.close()
             raise
 
-    def __iter__(self) -> Iterator[Frame]:
+    def apply(self, calibration: Calibration | None) -> None:
+        """Between iterations: take another calibration. One that does not fit changes nothing."""
+        header = with_calibration(self.plain_header, calibration, time.time())
+        self.header, self._processor = header, Processor(header)
+
+    def with_gains(self, tx_gain_db: float, rx_gain_db: float) -> BenchConfig:
+        """The config with these gains, if the board has them and the ceiling allows them."""
+        config, gains = self.plain_header.bench.config, {"tx_gain_db": tx_gain_db, "rx_gain_db": rx_gain_db}
+        try:
+            RadioConfig.model_validate(gains)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            raise InputError(f"Cannot set radio.{problem['loc'][0]}. {problem['msg']}.") from error
+        config = config.model_copy(update={"radio": config.radio.model_copy(update=gains)})
+        if broken := violations(config):
+            raise InputError("\n".join(broken))
+        return config
+
+    def set_gains(self, tx_gain_db: float, rx_gain_db: float) -> None:
+        """Between iterations: take other gains, with no retune. That drops the calibration."""
+        config, header = self.with_gains(tx_gain_db, rx_gain_db), self.plain_header
+        self.radio.adjust(config.radio)
+        self.plain_header = replace(header, bench=replace(header.bench, config=config), radio=self.radio.info)
+        self.apply(None)
+
+    def __iter__(self) -> Generator[Frame, None, None]:
         self._halt()
         self._stop = stop = threading.Event()
         captures: queue.Queue[_Item] = queue.Queue(maxsize=1)
         try:
-            self._radio.transmit(self._processor.drive)
+            self.radio.transmit(self._processor.drive)
             self._worker = threading.Thread(target=self._capture, args=(captures, stop), daemon=True)
             self._worker.start()
             while (item := _next(captures, stop)) is not None:
@@ -89,12 +118,12 @@ class LiveSource(Source):
 
     def close(self) -> None:
         self._stop.set()
-        self._radio.close()
+        self.radio.close()
         self._join()
 
     def _halt(self) -> None:
         self._stop.set()
-        self._radio.mute()
+        self.radio.mute()
         self._join()
 
     def _join(self) -> None:
@@ -114,7 +143,7 @@ class LiveSource(Source):
             # The numbers come first, so that nothing is captured after the last.
             for cpi, taken in zip(numbers, self._in_cpis(stop), strict=False):
                 if cpi in range(cpi + 1)[cpis]:
-                    hand_over((cpi, taken, self._radio.info.tuning))
+                    hand_over((cpi, taken, self.radio.info.tuning))
         except BaseException as error:
             hand_over(error)
         else:
@@ -125,7 +154,7 @@ class LiveSource(Source):
         timing, due_s = self.bench.config.timing, None
         taken: list[Capture] = []
         while not stop.is_set():
-            capture = self._radio.capture(self._processor.capture_samples, due_s)
+            capture = self.radio.capture(self._processor.capture_samples, due_s)
             # Nothing is coherent across a pause or a reconnect, so the CPI starts again.
             taken = [capture] if Flag.GAP in capture.flags else [*taken, capture]
             if timing.capture_interval_s is not None:

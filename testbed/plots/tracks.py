@@ -5,20 +5,14 @@ from collections import defaultdict
 import numpy as np
 from matplotlib.axes import Axes
 
+from tbmimo.marks import from_above
 from tbmimo.model.arrays import RealArray
 from tbmimo.model.bench import Bench
-from tbmimo.model.geometry import unit_vectors
 from tbmimo.model.result import Target
 from tbmimo.plots.style import FAINT, INK
 
 #: A track is drawn from this many points on; only so many of the longest are named.
 MIN_POINTS, MAX_NAMED = 3, 12
-
-
-def from_above(target: Target) -> RealArray:
-    """Metres to the right and ahead. A line of antennas looks along z; any other array lies flat."""
-    place = (target.range_m or 0.0) * unit_vectors(target.theta_deg, target.phi_deg)
-    return np.asarray(place[[0, 2] if target.phi_deg is None else [0, 1]])
 
 
 def draw_tracks(axes: Axes, bench: Bench, estimates: list[Target], truth: list[Target]) -> None:

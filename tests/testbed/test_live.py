@@ -27,7 +27,7 @@ def test_a_board_transmits_only_while_its_source_is_iterated():
 
 def test_the_radio_captures_ahead_but_not_without_bound():
     with tbmimo.open("sim:", sim_bench(timing={"pulses": 2}), cpis=slice(0, None)) as source:
-        calls, ahead, capture = [], threading.Event(), source._radio.capture
+        calls, ahead, capture = [], threading.Event(), source.radio.capture
 
         def counted(samples, at_s):
             calls.append(samples)
@@ -35,7 +35,7 @@ def test_the_radio_captures_ahead_but_not_without_bound():
                 ahead.set()
             return capture(samples, at_s)
 
-        source._radio.capture = counted
+        source.radio.capture = counted
         frames = iter(source)
         next(frames)
         assert ahead.wait(30)
@@ -84,3 +84,18 @@ def test_a_failed_write_mutes_the_radio_and_keeps_what_was_committed(tmp_path, m
     assert muted_at_close == [True]
     with tbmimo.open(tmp_path / "run.h5") as source:
         assert [frame.cpi for frame in source] == [0, 1]
+
+
+def test_gains_change_with_no_retune_and_only_within_the_ceiling():
+    bench = starter_bench("pluto", **CLEAN)
+    radio = bench.config.radio
+    with tbmimo.emulate(bench) as board, tbmimo.open(board.uri, bench, cpis=1) as source:
+        (before,), tuning = source, source.header.radio.tuning
+        for too_high in (radio.max_tx_gain_db + 1, float("nan")):
+            with pytest.raises(tbmimo.InputError, match="tx_gain_db"):
+                source.set_gains(too_high, radio.rx_gain_db)
+        source.set_gains(radio.tx_gain_db - 6, radio.rx_gain_db)
+        assert board.muted
+        (after,) = source
+    assert (source.header.radio.tx_gain_db, source.header.radio.tuning) == (radio.tx_gain_db - 6, tuning)
+    assert abs(before.tensor).mean() / abs(after.tensor).mean() == pytest.approx(2, rel=0.1)
