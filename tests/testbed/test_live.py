@@ -87,7 +87,7 @@ def test_a_failed_write_mutes_the_radio_and_keeps_what_was_committed(tmp_path, m
 
 
 def test_gains_change_with_no_retune_and_only_within_the_ceiling():
-    bench = starter_bench("pluto", **CLEAN)
+    bench = starter_bench("pluto", scene=CLEAN)
     radio = bench.config.radio
     with tbmimo.emulate(bench) as board, tbmimo.open(board.uri, bench, cpis=1) as source:
         (before,), tuning = source, source.header.radio.tuning
