@@ -5,11 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from tbmimo.array_figures import default_method_figures, unit_doubts
+from tbmimo.dsp.chain.fmcw import Sweep
 from tbmimo.dsp.chain.schedule import gate_lags, gate_m
 from tbmimo.dsp.doa.limits import most_targets, unambiguous_sector
 from tbmimo.hw.boards import cautions, violations
 from tbmimo.link_budget import link_figures, separation_warnings
-from tbmimo.model.bench import Bench
+from tbmimo.model.bench import SWAPPED_ANGLES, Bench
 from tbmimo.model.errors import InputError
 from tbmimo.model.geometry import unit_vectors
 from tbmimo.model.plan import PulsePlan
@@ -34,7 +36,10 @@ class Findings:
 def check_bench(bench: Bench) -> Findings:
     """A config that names no radio, waveform or range may be one for imported data, which needs no pulses."""
     findings, config, plan = Findings(), bench.config, None
-    uses_radio = bool(config.model_fields_set & {"radio", "waveform", "range"})
+    is_import = config.radio.board == "sim" and (
+        config.waveform.kind == "fmcw" or config.range.gate_m is not None
+    )
+    uses_radio = bool(config.model_fields_set & {"radio", "waveform", "range"}) and not is_import
     try:
         header = plan_header(bench)
         bench, plan = header.bench, header.plan
@@ -48,12 +53,13 @@ def check_bench(bench: Bench) -> Findings:
     findings.figures.update(_array_figures(bench))
     findings.figures.update(_doppler_figures(bench))
     if plan is None:
+        findings.figures.update(_chirp_figures(bench))
         findings.violations += violations(config)
     else:
         findings.figures.update(_radio_figures(bench, plan))
         findings.figures.update(link_figures(bench, plan))
         findings.violations += violations(config, plan.period, plan.capture_samples(config.timing.pulses))
-    findings.warnings += cautions(config)
+    findings.warnings += [*cautions(config), *unit_doubts(bench)]
     try:
         findings.warnings += _warnings(bench, plan)
     except InputError as error:
@@ -74,8 +80,11 @@ def _array_figures(bench: Bench) -> Iterator[tuple[str, str]]:
     yield "Tensor", "S x K x N x Q = " + " x ".join(map(str, (*bench.shape, pulses)))
     span = (np.ptp(geometry.elements, axis=0) + np.ptp(geometry.rx, axis=0))[:2].max()
     yield "Beamwidth", f"{np.degrees(1 / (span + 0.5)):.2g} deg, of the virtual array at broadside"
-    yield "Unambiguous sector", str(unambiguous_sector(bench))
-    yield "Most targets", f"{most_targets(bench, pulses)} in each gate by vandermonde"
+    yield from default_method_figures(bench)
+    if most := most_targets(bench, pulses):
+        yield "By vandermonde", "the paper's method, which works from the transmit array"
+        yield "  Unambiguous sector", str(unambiguous_sector(bench))
+        yield "  Most targets", f"{most} in each gate"
     distance_m = far_field_m(bench)
     yield (
         "Far-field distance",
@@ -97,6 +106,16 @@ def _doppler_figures(bench: Bench) -> Iterator[tuple[str, str]]:
         yield "Slow time", f"{timing.captures} captures, {pace}; CPI {timing.captures * step_s:.3g} s"
     yield "Doppler resolution", both(1 / timing.slow_samples)
     yield "Unambiguous Doppler", both(0.5, "+-")
+
+
+def _chirp_figures(bench: Bench) -> Iterator[tuple[str, str]]:
+    waveform = bench.config.waveform
+    if waveform.slope_hz_per_s is not None:
+        sweep = Sweep(waveform.slope_hz_per_s, bench.config.radio.sample_rate_hz)
+        if waveform.samples:
+            step_m = sweep.gate_m(waveform.samples)
+            yield "Range resolution", f"{HALF_POWER_WIDTH * step_m:.3g} m; gates {step_m:.3g} m apart"
+        yield "Unambiguous range", f"{sweep.gate_m(1):.4g} m with complex samples, half that with real ones"
 
 
 def _radio_figures(bench: Bench, plan: PulsePlan) -> Iterator[tuple[str, str]]:
@@ -146,7 +165,10 @@ def _warnings(bench: Bench, plan: PulsePlan | None) -> Iterator[str]:
     for index, scatterer in enumerate(config.scene.targets):
         target, name = true_target(scatterer, bench), f"scene.targets[{index}]"
         if not bench.sector.contains(unit_vectors(target.theta_deg, target.phi_deg)):
-            yield f"{name} lies outside beamspace.sector_deg."
+            swapped = target.phi_deg is not None and bench.sector.contains(
+                unit_vectors(target.phi_deg, target.theta_deg)
+            )
+            yield f"{name} lies outside beamspace.sector_deg." + (f" {SWAPPED_ANGLES}" if swapped else "")
         if abs(target.doppler or 0) > 0.5:
             yield f"{name} moves {target.doppler:.2g} cycles per pulse, which aliases. Shorten timing.pri_s."
         if target.range_m is None or plan is None:
