@@ -8,6 +8,11 @@ array:
 timing:
   multiplexing: tdm         # the subarrays take turns
   pulses: 48
+  captures: 24              # slow time across captures: the room lies in the leakage's range cell,
+  capture_interval_s: 0.02  # so only motion parts a target from it
+
+detection:
+  moving_only: true
 
 range:
   max_m: 40                 # past the furthest wall

@@ -50,8 +50,9 @@ class Lab:
 
     @classmethod
     def in_room(cls, board, scene=(), **changes):
-        """The board's room starter, with these changes."""
-        config = room_starter(board, scene=dict(scene), **changes)
+        """The board's room starter, with one capture to a CPI and these changes."""
+        still = {"timing": {"captures": 1, "capture_interval_s": None}, "detection": {"moving_only": False}}
+        config = room_starter(board, scene=dict(scene), **merged(still, changes))
         return cls(board, config.pop("scene"), **config)
 
     def place(self, *targets, **changes):

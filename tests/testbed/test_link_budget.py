@@ -54,6 +54,8 @@ def test_a_target_that_neither_range_nor_speed_parts_from_the_leakage_is_named()
     (warning,) = lost_in_leakage(room_starter("fmcomms5", scene={"targets": [still]}))
     assert "scene.targets[0]" in warning
     assert "a range of 12.2 m" in warning
+    assert not lost_in_leakage(room_starter("fmcomms5"))
+    assert lost_in_leakage(room_starter("fmcomms5", timing={"captures": 1}, detection={"moving_only": False}))
     assert not lost_in_leakage(room_starter("quad-mxfe", scene={"targets": [still]}))
     assert not lost_in_leakage(room_starter("fmcomms5", scene={"targets": [still | {"rcs_db": 15}]}))
     assert not lost_in_leakage(starter("fmcomms5", scene={"targets": [still | {"velocity_mps": 200}]}))
