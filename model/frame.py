@@ -42,6 +42,20 @@ class Frame:
         return cls(bench, tensor[None], np.full(1, np.nan), np.ones(1, bool), cpi, truth=truth)
 
     @property
+    def slow_step_s(self) -> float | None:
+        """The mean interval of the slow-time samples, where known. A Doppler counts cycles in one."""
+        times = self.slow_time_s
+        if times is None or len(times) < 2:
+            return self.bench.timing.pri_s
+        return float(times[-1] - times[0]) / (len(times) - 1)
+
+    @property
+    def slow_time_steps(self) -> RealArray | None:
+        """`slow_time_s` from its first, in those intervals."""
+        times = self.slow_time_s
+        return None if times is None else (times - times[0]) / (self.slow_step_s or 1.0)
+
+    @property
     def tensor(self) -> ComplexArray:
         """The S x K x N x Q tensor of the strongest gate."""
         power = [np.vdot(gate, gate).real for gate in self.gates]

@@ -97,7 +97,7 @@ class Sector:
             return cls((-90.0, 90.0))
         return cls((-180.0, 180.0), (0.0, 90.0 if geometry.is_flat else 180.0))
 
-    def contains(self, directions: RealArray, margin_deg: float = 1e-6) -> BoolArray:
+    def contains(self, directions: RealArray, margin_deg: RealArray | float = 1e-6) -> BoolArray:
         """Which of the unit directions (..., 3) lie in the sector, or within a margin of it."""
         theta, phi = angles_deg(directions, self.phi_deg is None)
         low, high = self.theta_deg

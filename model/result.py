@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from tbmimo.model.arrays import ComplexArray, RealArray
+from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 from tbmimo.model.flags import Flag
 
 
@@ -75,8 +75,10 @@ class Request:
     slow_time: RealArray | None = None
     #: Whether the mean over slow time has been removed.
     moving_only: bool = False
-    #: The power that other gates' echoes and interference may put into a target's beam, for each Doppler bin
-    #: (Q,). A target must exceed it.
+    #: (Q,): the least disturbance in one entry of each Doppler bin, as the rest of the frame shows it: noise,
+    #: interference, and the range sidelobes of other gates' echoes.
     floor: RealArray | None = None
     #: (N, N): multiplied onto the receive axis, it makes the noise white. None: measure that in the tensor.
     whitener: ComplexArray | None = None
+    #: The run of Doppler bins that holds the cluster, by rising Doppler, if the rest of them may be left out.
+    doppler_bins: IntArray | None = None

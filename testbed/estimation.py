@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -14,7 +15,7 @@ from tbmimo.model.errors import InputError, import_extra
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.protocols import Source
-from tbmimo.model.result import Factors, Request, Result
+from tbmimo.model.result import Factors, Request, Result, Target
 from tbmimo.model.soundness import tensor_flags
 
 #: With these no angle means anything, so none is given.
@@ -47,11 +48,26 @@ def estimate(
     if any(flag in _FATAL for flag in flags):
         return _finished(Result("ml" if method.lower() == "auto" else method.lower(), ()), frame, flags)
     frame = for_detection(frame)
+    if frame.slow_time_s is not None or frame.moving_only:
+        request = replace(request, slow_time=frame.slow_time_steps, moving_only=frame.moving_only)
+        if frame.slow_time_s is not None:
+            frame = (
+                replace(frame, bench=_across_captures(frame.bench))
+                if frame.bench.timing.slot_span or not frame.bench.timing.pri_s
+                else frame
+            )
     if len(frame.gates) == 1 and frame.background is None and np.isnan(frame.range_m[0]):
         return _finished(run(frame.gates[0], frame.bench, request), frame, flags)
-    from tbmimo.dsp.doa.gates import estimate_gates
+    from tbmimo.dsp.doa.frames import estimate_frame
 
-    return _finished(estimate_gates(frame, method, request), frame, flags)
+    return _finished(estimate_frame(frame, run, request), frame, flags)
+
+
+@lru_cache(maxsize=8)
+def _across_captures(bench: Bench) -> Bench:
+    """For slow time whose steps are so long that the slots are simultaneous. Velocities follow its real
+    step."""
+    return replace(bench, timing=replace(bench.timing, slot_span=0.0, pri_s=bench.timing.pri_s or 1.0))
 
 
 def _request(
@@ -62,6 +78,10 @@ def _request(
             f"The tensor has shape {frame.gates.shape[1:]}, but the bench has S, K, N = {frame.bench.shape}. "
             "Order its axes S, K, N, Q."
         )
+    if (times := frame.slow_time_s) is not None and not (
+        times.shape == frame.gates.shape[-1:] and (np.diff(times) > 0).all()
+    ):
+        raise InputError(f"slow_time_s must hold {frame.gates.shape[-1]} rising times, one for each pulse.")
     if targets is not None and not (isinstance(targets, int | np.integer) and targets >= 1):
         raise InputError(f"targets is {targets!r}. Give a whole number from 1, or None to have them counted.")
     if not 0 < false_alarm < 1:
@@ -75,15 +95,22 @@ def _finished(result: Result, frame: Frame, flags: tuple[Flag, ...]) -> Result:
     order = sorted(range(len(result.targets)), key=lambda index: result.targets[index].theta_deg)
     found = [result.targets[index] for index in order]
     if scale := frame.bench.doppler_per_mps:
-        found = [t if t.doppler is None else replace(t, velocity_mps=t.doppler / scale) for t in found]
+        # Estimators know the bench's nominal step of slow time only.
+        stretch = (frame.slow_step_s or 1.0) / (frame.bench.timing.pri_s or 1.0)
+        found = [t if t.doppler is None else _with_velocity(t, t.doppler / scale, stretch) for t in found]
     if len(frame.gates) == 1:
-        found = [replace(target, gate=0) for target in found]
+        found = [target if target.gate == 0 else replace(target, gate=0) for target in found]
     factors = result.factors
     if factors is not None and order != sorted(order):
         factors = Factors(*(factor[:, order] for factor in factors))
     every = dict.fromkeys((*flags, *result.flags, *(flag for target in found for flag in target.flags)))
     time_s = None if np.isnan(frame.time_s) else float(frame.time_s)
     return Result(result.method, tuple(found), result.model, tuple(every), frame.cpi, factors, time_s)
+
+
+def _with_velocity(target: Target, velocity_mps: float, stretch: float) -> Target:
+    std = target.velocity_std_mps
+    return replace(target, velocity_mps=velocity_mps / stretch, velocity_std_mps=std and std / stretch)
 
 
 def tracked(solve: Callable[[Frame], Result], bench: Bench) -> Callable[[Frame], Result]:

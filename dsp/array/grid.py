@@ -1,5 +1,6 @@
 """The grid of directions that every search starts from, and the beams on it."""
 
+import itertools
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -8,7 +9,7 @@ from tbmimo.dsp.array.manifold import Manifold, points_at
 from tbmimo.dsp.array.nufft import NufftBeams
 from tbmimo.dsp.array.peaks import peak_offset
 from tbmimo.dsp.array.steering import power
-from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
+from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from tbmimo.model.geometry import Sector
 
 #: The least share of a peak's power that the nearest point sees, at three points to a beamwidth: the loss is
@@ -31,6 +32,7 @@ class Grid:
         self.inside = manifold.in_sector(self.directions)
         #: The directions in units of a beamwidth.
         self.places = self.directions @ manifold.aperture
+        self._squares = np.vecdot(self.places, self.places)
 
     @cached_property
     def neighbours(self) -> IntArray:
@@ -39,6 +41,13 @@ class Grid:
 
         count = min(3**self.manifold.angles, len(self.places))
         return np.asarray(KDTree(self.places).query(self.places, count)[1][:, 1:])
+
+    def near(self, directions: RealArray) -> BoolArray:
+        """Which points (C, D) lie in the main lobe of each direction (C, 3): within 0.8 beamwidths."""
+        places = directions @ self.manifold.aperture
+        return np.asarray(
+            self._squares - 2 * places @ self.places.T < 0.64 - np.vecdot(places, places)[:, None]
+        )
 
     def peak(self, powers: RealArray, index: IntArray) -> RealArray:
         """The directions (C, 3) of peaks at `index` (C,) of powers (C, D); on a line, between grid points."""
@@ -51,6 +60,33 @@ class Grid:
     def beams(self, curvature: float = 0.0) -> "Beams":
         """The beams for about this curvature."""
         return _beams(self, round(curvature * self.manifold.bend / _SAME_BEND))
+
+    def steered(
+        self,
+        snapshots: ComplexArray,
+        curvatures: RealArray,
+        whitener: ComplexArray | None,
+        aliases: bool = False,
+    ) -> ComplexArray:
+        """The outputs (B, C, D) for snapshots (B, C, size), each row focused at its own curvature (B,). With
+        `aliases`, `alias_powers` (B, C, S, D) instead. The receive axis may have been multiplied by a
+        whitener."""
+        manifold, (rows, count, size) = self.manifold, snapshots.shape
+        if whitener is not None:
+            snapshots = (snapshots.reshape(-1, len(whitener)) @ whitener.conj().astype(np.complex64)).reshape(
+                rows, count, size
+            )
+        steps = np.rint(curvatures * (manifold.bend / _SAME_BEND)).astype(int).tolist()
+        parts, start = [], 0
+        for step, run in itertools.groupby(steps):
+            beams, length = _beams(self, step), len(list(run))
+            own, start = snapshots[start : start + length].reshape(-1, size), start + length
+            part = beams.alias_powers(own).swapaxes(0, 1) if aliases else beams.outputs(own)
+            if whitener is not None:
+                gains = power(beams.receive @ whitener.conj().T).sum(axis=1, dtype=np.float32)
+                part /= gains if aliases else np.sqrt(gains)
+            parts.append(part.reshape(length, count, *part.shape[1:]))
+        return np.asarray(parts[0] if len(parts) == 1 else np.concatenate(parts))
 
 
 class Beams:

@@ -29,24 +29,32 @@ def levenberg_marquardt(
     start: RealArray,
     tolerance: Callable[[RealArray], RealArray | float],
     iterations: int = 30,
+    at_start: Problems | None = None,
 ) -> Problems:
     """The problems at the minima next to `start` (B, ...).
 
     `move(parameters, steps)` takes steps (B, n). A problem is done when a step promises to lower its cost by
-    less than `tolerance(costs)`. Each has its own damping, scaled by the diagonal as Marquardt (1963) does.
+    less than `tolerance(costs)`, which is one number, one for each problem, or one for each parameter.
+    Each has its own damping, scaled by the diagonal as Marquardt (1963) does.
+    `at_start` spares the first evaluation.
     """
-    parameters, current = start, evaluate(start)
+    parameters, current = start, at_start or evaluate(start)
     cost, (hessian, gradient) = current.cost, current.normal_equations
     damping, identity, is_current = np.full((len(start), 1), 1e-6), np.eye(gradient.shape[1]), True
+    stalled = np.zeros(len(start), bool)
     for _ in range(iterations):
         loading = damping * hessian.diagonal(0, 1, 2) + 1e-200
         steps = np.linalg.solve(hessian + loading[..., None] * identity, gradient[..., None])[..., 0]
-        moving = np.vecdot(steps, gradient) > tolerance(cost)
+        allowed = np.asarray(tolerance(cost)) + 1e-300
+        allowed = allowed.reshape(len(allowed) if allowed.ndim else 1, -1)
+        moving = (np.abs(np.vecdot(steps, gradient / allowed)) > 1) & ~stalled
         if not moving.any():
             break
         trial = move(parameters, steps * moving[:, None])
         current = evaluate(trial)
         worse = moving & ~(current.cost < cost)
+        # At a bound a step delivers nothing of what it promises.
+        stalled |= moving & (np.abs(cost - current.cost) < allowed.min(axis=1) / 4)
         damping = np.where(worse[:, None], np.maximum(10 * damping, 0.1), np.maximum(damping / 10, 1e-9))
         if is_current := not worse.any():
             parameters, cost, (hessian, gradient) = trial, current.cost, current.normal_equations

@@ -95,6 +95,13 @@ class Manifold:
         groups = self.tx.reshape(-1, 3), self.rx
         return float(np.pi * sum(np.linalg.norm(g, axis=1).max() * np.linalg.norm(g.std(0)) for g in groups))
 
+    def curvatures(self, range_m: RealArray) -> RealArray:
+        """Of the wavefronts from these ranges: zero where range or carrier is not known. A range within the
+        array itself is an error of the range's origin, and stands for one of five times its width."""
+        wavelengths = range_m / (self.bench.wavelength_m or np.nan)
+        wavelengths = np.where(wavelengths <= self.radius, 10 * self.radius + 1e-9, wavelengths)
+        return np.where(np.isnan(wavelengths), 0.0, 1 / wavelengths)
+
     def beamwidths(self, first: RealArray, second: RealArray) -> RealArray:
         """How far apart points or directions lie in angle. The two broadcast."""
         steps = (first[..., DIRECTION] - second[..., DIRECTION]) @ self.aperture

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from tbmimo.dsp.array.steering import phasors
-from tbmimo.model.arrays import ComplexArray, RealArray
+from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 
 #: Up to so many samples, a product with a matrix is quicker than an FFT.
 _MAX_BY_MATRIX = 64
@@ -17,14 +17,47 @@ class SlowTime:
 
     The Doppler bins are an orthonormal basis, in FFT order. For uneven times it is the one nearest to the
     tones at those times, so white noise stays white. With `moving_only` the data's mean has been removed.
+
+    A `width` of less than Q stands for only so many bins about zero, cut from under a Hann window. To 70 dB
+    they are the bins of that many windowed samples, spread over the same time.
     """
 
-    def __init__(self, pulses: int, times: RealArray | None = None, moving_only: bool = False) -> None:
-        self.pulses, self.moving_only, self.is_even = pulses, moving_only, times is None
-        self.times = np.arange(pulses, dtype=float) if times is None else times - times[0]
-        self.dopplers = fft.fftfreq(pulses)
-        self._by_matrix = pulses <= _MAX_BY_MATRIX or not self.is_even
-        self._ramps = np.stack([np.ones(pulses), 2j * np.pi * (self.times - self.times.mean())])
+    def __init__(self, length: int, times: RealArray | None, moving_only: bool, width: int | None) -> None:
+        #: How many steps the CPI lasts, and how many samples and bins stand for it.
+        self.length, self.pulses = length, width or length
+        self.moving_only, self.is_even, self.is_cut = moving_only, times is None, self.pulses < length
+        self.times = np.arange(self.pulses) * (length / self.pulses) if times is None else times - times[0]
+        self.dopplers = fft.fftfreq(self.pulses) * (self.pulses / length)
+        self._by_matrix = self.pulses <= _MAX_BY_MATRIX or not self.is_even
+        window = (
+            (1 - np.cos(2 * np.pi * self.times / length)) / 1.5**0.5 if self.is_cut else np.ones(self.pulses)
+        )
+        self._ramps = window * np.stack([np.ones(self.pulses), 2j * np.pi * (self.times - self.times.mean())])
+        #: How many bins make one independent value. A tone gathers that many times one bin's noise.
+        self.noise_gain = float(np.mean(window**4))
+
+    def bins_of(self, dopplers: RealArray) -> IntArray:
+        """The bins nearest to these Dopplers."""
+        return np.asarray(np.rint((dopplers - np.rint(dopplers)) * self.length).astype(int) % self.pulses)
+
+    def centre_of(self, powers: RealArray) -> tuple[RealArray, RealArray, RealArray]:
+        """The circular mean Doppler of spectra (..., Q), its variance, and their concentration.
+
+        That is the squared resultant: 1 for a tone, 0.4 for half the bins, and about 2 / Q for white noise.
+        """
+        shares, turns = (
+            powers / (powers.sum(axis=-1, keepdims=True) + 1e-100),
+            np.arange(self.pulses) / self.pulses,
+        )
+        resultant = shares @ phasors(2 * np.pi * turns)
+        centres = np.angle(resultant) / (2 * np.pi)
+        offsets = ((turns - centres[..., None] + 0.5) % 1 - 0.5) * self.pulses
+        variance = np.vecdot(shares**2, offsets**2 + 1 / 12) * self.noise_gain / self.length**2
+        return (
+            centres * (self.pulses / self.length),
+            variance,
+            np.maximum(np.abs(resultant) ** 2, self.is_cut),
+        )
 
     @cached_property
     def basis(self) -> ComplexArray:
@@ -48,6 +81,7 @@ class SlowTime:
 
     def tones(self, dopplers: RealArray) -> ComplexArray:
         """For Dopplers (...), rows of bins (..., 2, Q): the unit tone, and its derivative by the Doppler."""
+        dopplers = dopplers - np.rint(dopplers) if self.is_cut else dopplers
         samples = phasors(dopplers[..., None, None] * (2 * np.pi * self.times)) * self._ramps
         if not self.moving_only:
             return self.to_bins(samples * self.pulses**-0.5)
@@ -55,15 +89,26 @@ class SlowTime:
         return self.to_bins(samples / (np.linalg.norm(samples[..., :1, :], axis=-1, keepdims=True) + 1e-9))
 
     @cached_property
+    def static(self) -> ComplexArray:
+        """The bins (Q,) of a unit tone without Doppler."""
+        return self.to_bins(np.full(self.pulses, self.pulses**-0.5, complex))
+
+    @cached_property
     def fine_dopplers(self) -> RealArray:
         """The Dopplers of `spectrum`: every half bin, in FFT order."""
-        return np.asarray(fft.fftfreq(2 * self.pulses)) if self.pulses > 1 else np.zeros(1)
+        return (
+            np.asarray(fft.fftfreq(2 * self.pulses) * (self.pulses / self.length))
+            if self.pulses > 1
+            else np.zeros(1)
+        )
 
     def spectrum(self, bins: ComplexArray) -> ComplexArray:
         """How much of the unit tone at each of `fine_dopplers` rows of bins hold, in single precision."""
         bins = bins.astype(np.complex64, copy=False)
         if self._by_matrix:
-            return (bins.reshape(-1, self.pulses) @ self._fine).reshape(*bins.shape[:-1], -1)
+            return (bins.reshape(-1, self.pulses) @ self._fine).reshape(
+                *bins.shape[:-1], len(self.fine_dopplers)
+            )
         return np.asarray(fft.fft(fft.ifft(bins), 2 * self.pulses))
 
     @cached_property
@@ -71,11 +116,21 @@ class SlowTime:
         return self.tones(self.fine_dopplers)[:, 0].T.conj().astype(np.complex64, "C")
 
 
-def slow_time_of(pulses: int, times: RealArray | None = None, moving_only: bool = False) -> SlowTime:
+def slow_time_of(
+    pulses: int, times: RealArray | None = None, moving_only: bool = False, width: int | None = None
+) -> SlowTime:
     """The slow time of a CPI, built once for all that ask for the same."""
-    return _slow_time(pulses, None if times is None else np.asarray(times, float).tobytes(), moving_only)
+    return _slow_time(
+        pulses, None if times is None else np.asarray(times, float).tobytes(), moving_only, width
+    )
 
 
 @lru_cache(maxsize=8)
-def _slow_time(pulses: int, times: bytes | None, moving_only: bool) -> SlowTime:
-    return SlowTime(pulses, None if times is None else np.frombuffer(times), moving_only)
+def _slow_time(pulses: int, times: bytes | None, moving_only: bool, width: int | None) -> SlowTime:
+    return SlowTime(pulses, None if times is None else np.frombuffer(times), moving_only, width)
+
+
+def hann(bins: ComplexArray) -> ComplexArray:
+    """Doppler bins (..., Q) as they are under a Hann window that leaves white noise its power."""
+    padded = np.concatenate([bins[..., -1:], bins, bins[..., :1]], axis=-1)
+    return np.asarray((bins - (padded[..., 2:] + padded[..., :-2]) / 2) / 1.5**0.5)

@@ -17,7 +17,7 @@ def phasors(radians: RealArray) -> ComplexArray:
     return turned
 
 
-def power(values: ComplexArray) -> RealArray:
+def power(values: ComplexArray | RealArray) -> RealArray:
     """|values|^2."""
     squares: RealArray = np.abs(values)
     return np.square(squares, out=squares) if squares.ndim else squares * squares

@@ -1,7 +1,7 @@
 """The table of estimators. A new one is a file beside this and a line here."""
 
 import importlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Sequence
 from functools import cache
 from typing import cast
 
@@ -37,12 +37,17 @@ def estimator(method: str) -> Estimator:
     return cast(Estimator, getattr(importlib.import_module(f"{__package__}.{module}"), function))
 
 
-def counted_in_turn(
-    method: str, looks: Iterable[tuple[ComplexArray, Request]], bench: Bench
-) -> Iterator[Result]:
-    """The method's result for each tensor, with its targets counted, as far as the caller reads on."""
-    if method.lower() in ("auto", "ml"):
-        from tbmimo.dsp.doa.ml import ml_in_turn
+def is_ml(run: Estimator) -> bool:
+    """Whether it is `ml`, as `auto` is wherever it counts."""
+    return run.__module__.startswith((f"{__package__}.ml", f"{__package__}.auto"))
 
-        return ml_in_turn(looks, bench)
-    return (estimator(method)(tensor, bench, request) for tensor, request in looks)
+
+def side_by_side(
+    run: Estimator, tensors: ComplexArray, bench: Bench, requests: Sequence[Request]
+) -> list[Result]:
+    """The estimator's result for each cluster's tensor. `ml` fits them all at once; any other, one by one."""
+    if is_ml(run) and len(requests) > 1:
+        from tbmimo.dsp.doa.ml import ml_side_by_side
+
+        return ml_side_by_side(tensors, bench, requests)
+    return [run(tensor, bench, request) for tensor, request in zip(tensors, requests, strict=True)]

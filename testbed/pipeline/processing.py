@@ -12,7 +12,7 @@ from tbmimo.dsp.chain.gaps import fill_gaps
 from tbmimo.dsp.chain.matched_filter import MatchedFilter, advance
 from tbmimo.dsp.chain.schedule import gate_lags, gate_m
 from tbmimo.dsp.chain.timebase import CLIPPING_DBFS, Pulses, cut_pulses, levels_dbfs
-from tbmimo.dsp.detection import occupied_gates
+from tbmimo.dsp.detect.detector import with_occupied
 from tbmimo.hw.sim.paths import faults_of
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.calibration import Calibration
@@ -130,11 +130,11 @@ class Processor:
         given = (flag for capture in captures for flag in capture.flags)
         flags = (*given, *faults, *self._flags, *(flag for flag in raised if raised[flag]))
         bench, background = self.header.bench, None if self._scene is None else self._scene.background
-        return Frame(
+        frame = Frame(
             bench,
             gates,
             self._range_m,
-            occupied_gates(gates, self._range_m, bench.config, background),
+            np.ones(len(gates), bool),
             cpi,
             time_s,
             tuple(dict.fromkeys(flags)),
@@ -143,6 +143,7 @@ class Processor:
             background,
             slow_time_s=slow_time_s,
         )
+        return with_occupied(frame)
 
     def _pulses(self, samples: ComplexArray, anchor: ComplexArray | None) -> Pulses:
         if len(samples) != self._rows or samples.shape[1] < 2 * self._plan.period:

@@ -1,285 +1,246 @@
-"""The least-squares fit of given targets, and what its residual says about noise."""
+"""The least-squares fit of echoes to clusters, by variable projection (Golub and Pereyra, 1973).
 
-from collections.abc import Callable
-from functools import cached_property, wraps
-from typing import Protocol, TypeVar
-from weakref import WeakKeyDictionary
+Amplitudes enter linearly and are solved for. What remains for Levenberg-Marquardt steps is each echo's
+angles, curvature and Doppler, with the Jacobian of Kaufman (1975). Every column of the model is a spatial
+vector times a slow-time vector, so each inner product is the product of two short ones.
+"""
+
+from dataclasses import replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from tbmimo.dsp.doa.ml.manifold import DOPPLER
-from tbmimo.dsp.doa.ml.problem import Problem
-from tbmimo.model.arrays import ComplexArray, RealArray
+from tbmimo.dsp.array.least_squares import levenberg_marquardt
+from tbmimo.dsp.array.manifold import CURVATURE, DOPPLER
+from tbmimo.dsp.array.steering import power
+from tbmimo.dsp.doa.ml.model import DYNAMIC_RANGE, Clusters, Echoes, Segments
+from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 
-#: Keeps the Gram matrix of unit signatures invertible when two targets coincide.
-RIDGE = 1e-12
-
-Answer = TypeVar("Answer")
-
-
-def power(values: ComplexArray) -> RealArray:
-    """The squared magnitude of each value."""
-    sizes: RealArray = np.abs(values)
-    sizes *= sizes
-    return sizes
-
-
-def once_per_fit(function: Callable[["Fit"], Answer]) -> Callable[["Fit"], Answer]:
-    """Keep a function's answer for as long as its fit lives."""
-    answers: WeakKeyDictionary[Fit, Answer] = WeakKeyDictionary()
-
-    @wraps(function)
-    def remembered(fit: "Fit") -> Answer:
-        if fit not in answers:
-            answers[fit] = function(fit)
-        return answers[fit]
-
-    return remembered
-
-
-def beyond_noise(energy: RealArray | float, dof: RealArray | float, noise: RealArray | float) -> RealArray:
-    """What an energy in `dof` complex values holds beyond noise; 0 unless noise would hardly give as much."""
-    return np.where(energy > (dof + 3 * np.sqrt(np.abs(dof)) + 3) * noise, energy - dof * noise, 0.0)
-
-
-class Fitted(Protocol):
-    """What it takes to report targets, of one tensor or each of its own. `Fit` explains the members."""
-
-    problem: Problem
-    points: RealArray
-    signatures: ComplexArray
-    tones: ComplexArray
-    amplitudes: ComplexArray
-    energies: RealArray
-
-    @property
-    def slopes(self) -> ComplexArray: ...
-    @property
-    def cell_residuals(self) -> ComplexArray: ...
-    @property
-    def cell_load(self) -> RealArray: ...
-    @property
-    def cell_excess(self) -> RealArray: ...
-    @property
-    def signal_shares(self) -> RealArray: ...
-    @property
-    def noises(self) -> RealArray: ...
-    @property
-    def noise_dof(self) -> float: ...
-    def neighbours(self, index: int, beamwidths: float) -> int: ...
-    def __len__(self) -> int: ...
+#: Added to Gram matrices, so that two echoes in one place do not make them singular.
+_RIDGE = 1e-11
+#: The gate's range may be off by a factor of two, so the curvature's prior is as wide as it is large.
+_CURVATURE_SPREAD = 1.0
 
 
 class Fit:
-    """Targets at given points, with the amplitudes that fit the data best. Signatures have unit norm."""
+    """The best amplitudes for echoes at fixed points.
 
-    def __init__(self, problem: Problem, points: RealArray) -> None:
-        self.problem, self.points = problem, points
-        #: How far the cost would still fall if refining went on.
-        self.pending = 0.0
-        self._slopes = problem.manifold.signatures(points, slopes=True, curved=problem.curved)
-        self._tones = problem.tones(points[:, DOPPLER])
-        self.signatures, self.tones = self._slopes[0], self._tones[0]
-        #: The inner products of the tones, and of the whole echoes.
-        self.tone_products = self.tones.conj() @ self.tones.T
-        self.gram = (self.signatures.conj() @ self.signatures.T) * self.tone_products
-        self.gram.flat[:: len(points) + 1] += RIDGE
-        self.inverse = np.linalg.inv(self.gram)
-        matched = np.einsum("lfp,lp->lf", self.at_tones(problem.data, self.tones), self.signatures.conj())
-        #: (L, F)
-        self.amplitudes: ComplexArray = self.inverse @ matched
-        leftover = self._fit_nuisance(matched)
-        echoes = self.amplitudes.T[:, None] * self.signatures.T
-        columns, size, pulses = problem.data.shape
-        self.residual = (echoes.reshape(columns * size, -1) @ self.tones).reshape(columns, size, pulses)
-        np.subtract(problem.data, self.residual, out=self.residual)
-        if leftover is not None:
-            self.residual -= leftover
-        self.cost = float(np.vdot(self.residual, self.residual).real)
-        self.energies = power(self.amplitudes).sum(axis=1)
+    `variance` (B,) is the disturbance expected in one entry. It weighs the priors against the data: that a
+    wavefront has about the gate's curvature, and that a band turns the slots as its centre does.
+    """
 
-    def __len__(self) -> int:
-        return len(self.points)
+    def __init__(
+        self, clusters: Clusters, echoes: Echoes, variance: RealArray, segments: Segments | None = None
+    ) -> None:
+        self.clusters, self.echoes, self.variance = clusters, echoes, variance
+        (count, width), (_, size, columns, pulses) = echoes.active.shape, clusters.data.shape
+        self.widths: IntArray = echoes.bands.sum(axis=2)
+        self.extended = self.widths > 0
+        self.segments = segments or (Segments(echoes.bands) if self.extended.any() else None)
+        #: (B, L, R, P): each steering vector and its derivatives.
+        self.jacobian = clusters.manifold.jacobian(echoes.points, clusters.is_curved, clusters.whitener)
+        self.jacobian *= echoes.active[..., None, None]
+        self._rows = step = self.jacobian.shape[2]
+        rows = self.jacobian.reshape(count, width * step, size)
+        adjoint = rows.conj()
+        self._gram = adjoint @ rows.swapaxes(1, 2)
+        #: (B, L, P), and (B, L, L) their inner products.
+        self.steering, self.spatial = self.jacobian[:, :, 0], self._gram[:, ::step, ::step]
+        products = adjoint @ clusters.data.reshape(count, size, -1)
+        self._products = products.reshape(count, width * step, columns, pulses)
+        self._prepare()
+        #: (B, L, F, Q): each echo's slow-time signal; (B, L, F): the amplitude of its tone.
+        self.signals, self.amplitudes = self._solved(self._products[:, ::step])
+        self.cost: RealArray = 1 - self._explained(self._products, self.signals).real
+        self.scale: ComplexArray | None = None
+        if clusters.background is not None:
+            self._remove_background(adjoint, clusters.background)
+        self._deviations, self.precisions = self._priors()
+        self.cost = self.cost + (self.precisions * self._deviations**2).sum(axis=(1, 2)) * variance / 2
 
-    @staticmethod
-    def at_tones(data: ComplexArray, tones: ComplexArray) -> ComplexArray:
-        """Data (F, P, Q) matched to each tone, shape (L, F, P)."""
-        return (tones.conj() @ data.reshape(-1, data.shape[-1]).T).reshape(len(tones), *data.shape[:2])
-
-    def without(self, indices: int | list[int]) -> "Fit":
-        """The other targets, where they are."""
-        return Fit(self.problem, np.delete(self.points, indices, axis=0))
-
-    def _fit_nuisance(self, matched: ComplexArray) -> ComplexArray | None:
-        """Correct the amplitudes for the one scale of the nuisance, and return the nuisance at that scale."""
-        nuisance = self.problem.nuisance
-        if nuisance is None:
-            return None
-        root = np.sqrt(self.tones.shape[1])
-        self._nuisance_products = (self.signatures.conj() @ nuisance.T) * (
-            self.tones.conj().sum(axis=1, keepdims=True) / root
-        )
-        self._imitation = self.inverse @ self._nuisance_products
-        # The share of the nuisance that no target can imitate.
-        self._distinct = max(1 - np.vdot(self._nuisance_products, self._imitation).real, RIDGE)
-        scale = -np.vdot(self._imitation, matched) / self._distinct
-        self.amplitudes = self.amplitudes - scale * self._imitation
-        return np.asarray(scale / root * nuisance[..., None])
-
-    @cached_property
-    def separations(self) -> RealArray:
-        """How many beamwidths lie between each two targets."""
-        return self.problem.manifold.beamwidths(self.points[:, None], self.points)
-
-    @cached_property
-    def inflation(self) -> RealArray:
-        """The variance of each amplitude over that of a lone target's."""
-        return np.asarray(np.maximum(self.inverse.diagonal().real, 1.0))
-
-    @cached_property
-    def gains(self) -> RealArray:
-        """How much the cost rises without each target, if the others stay where they are."""
-        energies = self.energies
-        if self.problem.nuisance is not None:
-            shared = power(np.sum(self._imitation.conj() * self.amplitudes, axis=1))
-            energies = energies - shared / (
-                self._distinct * self.inflation + power(self._imitation).sum(axis=1)
+    def _prepare(self) -> None:
+        """The tones, and the inverse of their Gram matrix once the bands are projected out."""
+        echoes, slow, step = self.echoes, self.clusters.slow, self._rows
+        dopplers, has_tone = echoes.points[..., DOPPLER], echoes.active & ~self.extended
+        identity = np.eye(dopplers.shape[1])
+        #: (B, C, L R, L R): `_gram` in each segment, less what the bands that cover it take up.
+        self._grams = self._gram[:, None]
+        if self.segments is not None:
+            pairs = self.segments.covered[..., None] & self.segments.covered[..., None, :]
+            loading = identity * (~pairs + _RIDGE)
+            #: (B, C, L, L): the inverse Gram matrix of the steering vectors whose bands cover each segment.
+            self.band_inverse = np.linalg.inv(self.spatial[:, None] * pairs + loading) * pairs
+            self._grams = (
+                self._grams - self._grams[..., ::step] @ self.band_inverse @ self._grams[:, :, ::step]
             )
-        return np.asarray(energies / self.inflation)
+        tones = slow.tones(dopplers) * has_tone[..., None, None]
+        #: (B, L, Q)
+        self.tones, self._ramps = tones[:, :, 0], tones[:, :, 1]
+        gram = (self._grams[:, :, ::step, ::step] * self._inner(self.tones, self.tones)).sum(axis=1)
+        self.inverse = np.linalg.inv(gram + identity * (_RIDGE + ~has_tone[..., None]))
 
-    @cached_property
-    def _matched_residual(self) -> ComplexArray:
-        """The residual matched to each target's amplitudes and its tone, or the tone's slope: (2, L, P)."""
-        columns, size, pulses = self.residual.shape
-        matched = self.at_tones(self.residual, self._tones.reshape(-1, pulses))
-        return np.asarray((self.amplitudes.conj()[:, None] @ matched.reshape(2, -1, columns, size))[:, :, 0])
+    def _inner(self, first: ComplexArray, second: ComplexArray) -> ComplexArray:
+        """The inner products (B, C, I, J) over each segment, of (B, I, F Q) and (B, J, F Q)."""
+        if self.segments is None:
+            return np.asarray(first.conj() @ second.swapaxes(1, 2))[:, None]
+        members = np.tile(self.segments.members, first.shape[2] // self.clusters.slow.pulses)
+        masked = (first.conj()[:, None] * members[:, :, None]).reshape(len(first), -1, first.shape[2])
+        return np.asarray(masked @ second.swapaxes(1, 2)).reshape(*members.shape[:2], first.shape[1], -1)
 
-    @cached_property
-    def slopes(self) -> ComplexArray:
-        """The signatures' derivatives by each parameter, shape (parameters, L, P)."""
-        if not self.problem.has_doppler:
-            return self._slopes[1:]
-        return np.concatenate([self._slopes[1:], self._slopes[:1] * self.problem.manifold.slot_rate])
+    def _in_bands(self, beams: ComplexArray) -> ComplexArray:
+        """The amplitudes within the bands that best give these outputs (B, L, F, Q) of the echoes' beams."""
+        assert self.segments is not None
+        count, sets, width, _ = self.band_inverse.shape
+        each = self.band_inverse.reshape(count, -1, width) @ beams.reshape(count, width, -1)
+        each = each.reshape(count, sets, *beams.shape[1:]) * self.segments.members[:, :, None, None]
+        return np.asarray(each.sum(axis=1))
 
-    @cached_property
-    def gradient(self) -> RealArray:
-        """Half the cost's rate of descent along each parameter of each target, flat."""
-        matched = self._matched_residual
-        gradient = np.einsum("ilp,lp->il", self.slopes.conj(), matched[0]).real
-        if self.problem.has_tones:
-            gradient[-1] += np.einsum("lp,lp->l", self.signatures.conj(), matched[1]).real
-        return np.asarray(gradient.ravel())
+    def _solved(self, beams: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+        outside = beams if self.segments is None else beams - _mixed(self.spatial, self._in_bands(beams))
+        amplitudes = self.inverse @ np.vecdot(self.tones[:, :, None], outside)
+        signals = amplitudes[..., None] * self.tones[:, :, None]
+        if self.segments is not None:
+            signals += self._in_bands(beams - _mixed(self.spatial, signals))
+        return signals, amplitudes
 
-    @cached_property
-    def information(self) -> RealArray:
-        """Half the Gauss-Newton Hessian with the amplitudes eliminated: the Fisher matrix times noise / 2."""
-        count, parameters = len(self), len(self.slopes)
-        # Every derivative is a signature times a tone, but that by Doppler is two such terms, folded below.
-        spatial = np.concatenate([self._slopes[:1], self.slopes, self._slopes[:1]])
-        spatial = spatial.reshape(-1, spatial.shape[-1])
-        owner = np.arange(len(spatial)) % count
-        tone = owner.copy()
-        tone[-count:] += count
-        tones = self._tones.reshape(2 * count, -1)
-        gram = (spatial.conj() @ spatial.T) * (tones.conj() @ tones.T)[tone][:, tone]
-        end = (1 + parameters) * count
-        gram[end - count : end] += gram[end:]
-        gram[:, end - count : end] += gram[:, end:]
-        mixed, amplitudes = gram[count:end, :count], self.amplitudes[owner[count:end]]
-        unique = gram[count:end, count:end] - mixed @ self.inverse @ mixed.conj().T
-        information = (unique * (amplitudes.conj() @ amplitudes.T)).real
-        if self.problem.nuisance is not None:
-            static = tones.conj().sum(axis=1)[tone, None] / np.sqrt(tones.shape[1])
-            products = (spatial.conj() @ self.problem.nuisance.T) * static
-            products[end - count : end] += products[end:]
-            shared = np.sum(amplitudes.conj() * (products[count:end] - mixed @ self._imitation), axis=1)
-            information = information - np.outer(shared, shared.conj()).real / self._distinct
-        return np.asarray(information)
+    def _explained(self, products: ComplexArray, signals: ComplexArray) -> ComplexArray:
+        return np.asarray(np.vecdot(products[:, :: self._rows], signals).sum(axis=(1, 2)))
 
-    @cached_property
-    def _history_products(self) -> ComplexArray:
-        unit = self.amplitudes / np.sqrt(self.energies + 1e-200)[:, None]
-        return np.asarray((unit.conj() @ unit.T) * self.tone_products)
+    def _remove_background(self, adjoint: ComplexArray, background: ComplexArray) -> None:
+        """Fit the background's scale: regress what the echoes leave of the data on what they leave of it."""
+        clusters = self.clusters
+        products = (adjoint @ background)[..., None] * clusters.slow.static
+        signals, amplitudes = self._solved(products[:, :: self._rows])
+        energy = power(background).sum(axis=(1, 2))
+        self._distinct = (1 + 1e-12) * energy - self._explained(products, signals).real + 1e-100
+        match = np.vecdot(background, clusters.data @ clusters.slow.static.conj()).sum(axis=1)
+        self.scale = scale = (match - self._explained(products, self.signals)) / self._distinct
+        self._background_products = products - _mixed(self._gram[..., :: self._rows], signals)
+        self._products = self._products - scale[:, None, None, None] * products
+        self.signals = self.signals - scale[:, None, None, None] * signals
+        self.amplitudes = self.amplitudes - scale[:, None, None] * amplitudes
+        self.cost = self.cost - power(scale) * self._distinct
 
-    @cached_property
-    def coherence(self) -> RealArray:
-        """How alike two targets are in all but their signatures, from 0 to 1. Alike ones share a *cell*."""
-        coherence = power(self._history_products)
-        np.fill_diagonal(coherence, 1.0)
-        return coherence
-
-    def neighbours(self, index: int, beamwidths: float) -> int:
-        """How many targets, itself included, share a target's cell and lie this near it."""
-        return int(np.count_nonzero((self.coherence[index] > 0.25) & (self.separations[index] < beamwidths)))
-
-    @cached_property
-    def cell_residuals(self) -> ComplexArray:
-        """The residual in each target's cell, shape (L, P). An array's errors leave their residue there."""
-        return np.asarray(self._matched_residual[0] / np.sqrt(self.energies + 1e-200)[:, None])
-
-    @cached_property
-    def cell_load(self) -> RealArray:
-        """How many of the P complex values in each target's cell the fit has used up."""
-        load = (
-            power(self.tone_products).sum(axis=1)
-            + self.coherence.sum(axis=1) * self.problem.manifold.angles / 2
+    def _priors(self) -> tuple[RealArray, RealArray]:
+        """How far each parameter (B, L, n) is from its prior's mean, and that prior's inverse variance."""
+        clusters, echoes = self.clusters, self.echoes
+        deviations, precisions = np.zeros(
+            (2, *echoes.active.shape, clusters.manifold.angles + clusters.is_curved + 1)
         )
-        if self.problem.nuisance is not None and self.problem.columns == 1:
-            load += power(self.tones.sum(axis=1)) / self.tones.shape[1]
-        return np.asarray(load)
+        if clusters.is_curved:
+            deviations[..., -2] = echoes.points[..., CURVATURE] - clusters.curvature[:, None]
+            precisions[..., -2] = (
+                echoes.active / (_CURVATURE_SPREAD * clusters.curvature[:, None] + 1e-12) ** 2
+            )
+        if self.segments is not None:
+            # A white echo's slots may turn by anything: a uniform distribution has the variance 1 / 12.
+            deviations[..., -1] = echoes.points[..., DOPPLER] * echoes.white
+            precisions[..., -1] = np.where(echoes.white, 12, self.extended * 1e30)
+        return deviations, precisions
 
     @cached_property
-    def cell_excess(self) -> RealArray:
-        """The energy in each cell that neither targets nor noise explain."""
-        energy = power(self.cell_residuals).sum(axis=1)
-        return beyond_noise(energy, np.maximum(self.problem.manifold.size - self.cell_load, 0), self.noise)
-
-    @cached_property
-    def cell_energies(self) -> RealArray:
-        """The energy of the targets in each cell. A close pair's amplitudes may cancel, so it is capped."""
-        return np.asarray(np.minimum(self.coherence @ self.energies, self.problem.energy))
+    def information(self) -> tuple[RealArray, RealArray]:
+        """Re J^H J (B, L n, L n) and Re J^H r (B, L n), without the priors."""
+        count, width, columns, pulses = self.signals.shape
+        step, clusters = self._rows, self.clusters
+        fold, index = _layout(width, step, self.precisions.shape[2], pulses > 1)
+        # A steering vector changes with the Doppler's ramp. Its derivatives change with the signal itself.
+        ramps = self.amplitudes[..., None] * self._ramps[:, :, None]
+        slow = np.concatenate([ramps, self.signals], axis=1)
+        flat = slow.reshape(count, 2 * width, columns * pulses)
+        each = flat[:, index]
+        left = self._products - _mixed(self._gram[..., ::step], self.signals)
+        gradient = np.vecdot(each, left.reshape(each.shape)).real
+        hessian = (self._grams * self._inner(flat, flat)[:, :, index[:, None], index]).sum(axis=1)
+        overlaps = self._inner(self.tones, slow.reshape(count, -1, pulses))
+        overlaps = overlaps.reshape(count, -1, width, 2 * width, columns)[:, :, :, index]
+        imitated = (self._grams[:, :, ::step, :, None] * overlaps).sum(axis=1).transpose(0, 3, 1, 2)
+        hessian -= (imitated.conj().swapaxes(2, 3) @ (self.inverse[:, None] @ imitated)).sum(axis=1)
+        if clusters.background is not None:
+            taken = np.vecdot(each, self._background_products.reshape(each.shape))
+            hessian -= taken[:, :, None] * (taken.conj() / self._distinct[:, None])[:, None]
+        return fold.T @ hessian.real @ fold, gradient @ fold
 
     @property
-    def dof(self) -> float:
-        """The complex degrees of freedom of the whole residual."""
-        problem = self.problem
-        each = problem.columns + (problem.manifold.angles + problem.has_doppler) / 2
-        return max(problem.size - len(self) * each, 0.5)
+    def normal_equations(self) -> tuple[RealArray, RealArray]:
+        hessian, gradient = self.information
+        weights = self.precisions.reshape(gradient.shape) * (self.variance[:, None] / 2)
+        pull = weights * self._deviations.reshape(gradient.shape)
+        return hessian + weights[..., None] * np.eye(gradient.shape[1]), gradient - pull
 
     @cached_property
-    def _noise(self) -> tuple[float, float]:
-        """Noise is measured outside the targets' cells where there is room, so that mismatch is not in it."""
-        problem = self.problem
-        if len(self):
-            values, vectors = np.linalg.eigh(self._history_products)
-            kept = values > 1e-6
-            cells = int(kept.sum())
-            used = len(self) * ((1 if problem.has_tones else cells) + problem.manifold.angles / 2)
-            outside = self.dof - max(cells * problem.manifold.size - used, 0)
-            if outside >= max(self.dof / 4, 2):
-                inside = power(vectors[:, kept].conj().T @ self.cell_residuals).sum(axis=1) @ (
-                    1 / values[kept]
-                )
-                return max(float(self.cost - inside) / outside, problem.noise_floor), outside
-        return max(self.cost / self.dof, problem.noise_floor), self.dof
+    def residual(self) -> ComplexArray:
+        """(B, P, F, Q)"""
+        clusters = self.clusters
+        if not self.signals.size and clusters.background is None:
+            return clusters.data
+        residual = clusters.data - _mixed(self.steering.swapaxes(1, 2), self.signals)
+        if clusters.background is not None and self.scale is not None:
+            residual -= (self.scale[:, None, None] * clusters.background)[..., None] * clusters.slow.static
+        return residual
 
     @property
-    def noise(self) -> float:
-        """The noise power in one entry of the tensor."""
-        return self._noise[0]
+    def mean_cost(self) -> RealArray:
+        """The residual's power in one entry."""
+        prior = power(self.signals).sum(axis=(1, 2, 3)) * _RIDGE
+        return np.asarray(np.maximum((self.cost - prior) / self.clusters.data[0].size, DYNAMIC_RANGE))
 
-    @cached_property
-    def noises(self) -> RealArray:
-        """The same for each target."""
-        return np.full(len(self), self.noise)
 
-    @property
-    def noise_dof(self) -> float:
-        """The number of complex values that the noise was measured on."""
-        return self._noise[1]
+def _mixed(matrices: ComplexArray, signals: ComplexArray) -> ComplexArray:
+    """Matrices (B, I, L) times signals (B, L, F, Q)."""
+    count, width, columns, pulses = signals.shape
+    mixed = matrices @ signals.reshape(count, width, columns * pulses)
+    return np.asarray(mixed).reshape(count, matrices.shape[1], columns, pulses)
 
-    @cached_property
-    def signal_shares(self) -> RealArray:
-        """The share of each target's fitted energy that is echo. Many free amplitudes soak up much noise."""
-        soaked = (self.problem.columns - 1) * self.noise * self.inflation
-        return np.asarray(np.maximum(1 - soaked / (self.energies + 1e-200), 0.02))
+
+@lru_cache(maxsize=64)
+def _layout(width: int, rows: int, parameters: int, has_doppler: bool) -> tuple[RealArray, IntArray]:
+    """The matrix that sums the Jacobian's rows to parameters, and for each row its slow-time vector."""
+    fold = np.eye(rows, parameters, -1)
+    fold[0, -1] = 1
+    fold[:, -1] *= has_doppler
+    index = np.arange(width)[:, None] + width * (np.arange(rows) > 0)
+    return np.kron(np.eye(width), fold), index.ravel()
+
+
+def refine(
+    clusters: Clusters,
+    echoes: Echoes,
+    variance: RealArray,
+    noise: RealArray | float = np.inf,
+    iterations: int = 20,
+    start: Fit | None = None,
+) -> Fit:
+    """The fit at the nearest minimum of the cost, to well within what `noise` (B,) and the rest of the
+    residual allow."""
+    if not echoes.active.size:
+        return Fit(clusters, echoes, variance)
+    manifold, size = clusters.manifold, clusters.data[0].size
+    segments = Segments(echoes.bands) if echoes.bands.any() else None
+    # Beyond half a resolution cell the Jacobian says nothing.
+    reach = [0.5 / manifold.widths[0]] * manifold.angles + [2 / (manifold.bend + 1e-9)] * clusters.is_curved
+    limits = np.where(echoes.white[..., None], [*reach, 0.25], [*reach, 0.5 / clusters.slow.length])
+
+    def evaluate(points: RealArray) -> Fit:
+        return Fit(clusters, replace(echoes, points=points), variance, segments)
+
+    def move(points: RealArray, steps: RealArray) -> RealArray:
+        steps = steps.reshape(*points.shape[:2], -1)
+        steps = steps / np.maximum((np.abs(steps) / limits).max(axis=2, keepdims=True), 1)
+        points = manifold.moved(points, steps[..., : manifold.angles])
+        points[..., DOPPLER] += steps[..., -1]
+        if clusters.is_curved:
+            points[..., CURVATURE] = (points[..., CURVATURE] + steps[..., -2]).clip(0, 0.9 / manifold.radius)
+        return points
+
+    start = start or evaluate(echoes.points)
+    # A strong echo's errors leave far more than the noise, and its angle is known no better than this share
+    # of its energy allows: to a hundredth of a beamwidth.
+    coarse = 3e-4 * power(start.signals).sum(axis=(2, 3)).repeat(limits.shape[2], axis=1)
+
+    def tolerance(cost: RealArray) -> RealArray:
+        # One standard error costs half the disturbance's power, so this is a fifth of one.
+        excess = np.minimum(0.002 * (cost - size * noise)[:, None], coarse)
+        return np.asarray(np.maximum(0.02 * np.maximum(cost / size, DYNAMIC_RANGE)[:, None], excess))
+
+    return levenberg_marquardt(evaluate, move, echoes.points, tolerance, iterations, start)

@@ -1,44 +1,65 @@
-"""Receivers that hear only noise."""
+"""What a fit shows of single receivers: that one is dead, or far noisier than the others."""
 
 import numpy as np
 
-from tbmimo.dsp.doa.ml.fit import Fit, power
-from tbmimo.model.arrays import BoolArray, RealArray
+from tbmimo.dsp.array.steering import power
+from tbmimo.dsp.detect.cfar import gamma_quantile
+from tbmimo.dsp.detect.noise import UNEQUAL, order_statistic
+from tbmimo.dsp.doa.ml.disturbance import Disturbance
+from tbmimo.dsp.doa.ml.fit import Fit
+from tbmimo.dsp.doa.ml.model import DYNAMIC_RANGE
+from tbmimo.model.arrays import BoolArray, ComplexArray
+
+#: A receiver with less than this share of the echoes' power on a typical one is silent: 25 dB down.
+_DEAD = 3e-3
 
 
-def quiet_receivers(fit: Fit) -> tuple[int, ...]:
-    """Receivers that hear nothing of echoes which the typical one hears well."""
-    problem, receivers = fit.problem, fit.problem.model.receivers
-    if len(receivers) < 2 or not len(fit):
-        return ()
-    data, dof = problem.data, problem.manifold.shape[0] * problem.manifold.shape[1]
-    if problem.has_tones:
-        data = Fit.at_tones(data, fit.tones[[fit.gains.argmax()]])[0]
-    else:
-        dof *= problem.pulses
-    if not problem.model.free_receive:
-        data = data.reshape(-1, len(receivers)).T
-    elif problem.model.free_slow_time:
-        data = problem.histories(data[..., 0].T).swapaxes(0, 1)
-    quiet = are_quiet(power(data).reshape(len(receivers), -1).sum(axis=1), dof, fit.noise)
-    return tuple(receivers[index] for index in np.flatnonzero(quiet))
+def _by_receiver(fit: Fit, values: ComplexArray) -> ComplexArray:
+    """(B, P, 1, Q) as (N, B, S K, Q)."""
+    return values.reshape(len(values), -1, fit.clusters.manifold.shape[2], values.shape[3]).transpose(
+        2, 0, 1, 3
+    )
 
 
-def are_quiet(energies: RealArray, dof: int, noise: RealArray | float) -> BoolArray:
-    """The same from each receiver's energy (..., N) in `dof` complex values."""
-    heard, scatter = energies - dof * noise, (dof**0.5 + 1) * noise
-    typical = np.sort(heard)[..., heard.shape[-1] // 2, None]
-    return np.asarray((typical >= 10 * scatter) & (heard < 0.01 * typical + 3 * scatter))
+def silent_receivers(disturbance: Disturbance) -> tuple[BoolArray, BoolArray]:
+    """(N,): those that hold none of the echoes, beyond what noise would; and those of which the model expects
+    more."""
+    fit, receivers = disturbance.fit, disturbance.fit.clusters.manifold.shape[2]
+    size = fit.clusters.manifold.size
+    signals = fit.signals[:, :, 0] * (disturbance.energies[..., None] + 1e-100) ** -0.5
+    heard = (
+        power(fit.clusters.data[:, :, 0] @ signals.conj().swapaxes(1, 2))
+        .reshape(-1, receivers, signals.shape[1])
+        .sum(axis=(0, 2))
+    )
+    values = fit.echoes.active.sum() * size / receivers
+    noise = disturbance.noise.mean() * values * gamma_quantile(values)
+    typical = np.sort(heard)[3 * receivers // 4]
+    silent = (heard < noise + _DEAD * typical) & (noise < 0.1 * typical)
+    if not silent.any():
+        return silent, silent
+    totals = power(_by_receiver(fit, fit.clusters.data)).sum(axis=(1, 2, 3))
+    silent &= (
+        totals
+        < 1.5 * disturbance.noise.min(axis=1).sum() * fit.clusters.data[0].size / receivers + _DEAD * typical
+    )
+    model = power(_by_receiver(fit, fit.clusters.data - fit.residual)).sum(axis=(1, 2, 3))
+    return silent, model > 2 * (noise + _DEAD * typical)
 
 
-def are_dead(quiet: tuple[int, ...], with_them: Fit, without: Fit) -> bool:
-    """Whether quiet receivers miss what the others see. Echoes may also cancel at a working receiver."""
-    problem = with_them.problem
-    if without.problem.model.free_receive:
-        return True
-    whole = Fit(without.problem.under(receivers=problem.model.receivers), without.points)
-    if problem.name == whole.problem.name and len(with_them) <= len(whole):
-        whole = min(whole, with_them, key=lambda fit: fit.cost)
-    heard = power(problem.tensor[:, problem.manifold.beams][:, :, quiet].astype(complex)).sum()
-    each = (without.problem.energy - without.cost) / len(without.problem.model.receivers)
-    return bool(whole.cost - without.cost - heard > max(0.15 * each, 6 * without.noise))
+def receiver_weights(disturbance: Disturbance) -> ComplexArray | None:
+    """Weights for the receivers, if the residual shows that their noise is far from equal."""
+    fit = disturbance.fit
+    if fit.clusters.slow.pulses < 8 or len(fit.clusters) > 1 or fit.mean_cost[0] <= DYNAMIC_RANGE:
+        return None
+    residual = disturbance.without_errors[0]
+    energies = power(_by_receiver(fit, residual)).sum(axis=(1, 2, 3))
+    if energies.max() < UNEQUAL * np.sort(energies)[(len(energies) - 1) // 2] or disturbance.sidelobes.all():
+        return None
+    powers = (power(_by_receiver(fit, residual)[:, 0]) / disturbance.noise)[..., ~disturbance.sidelobes[0]]
+    noise = order_statistic(powers.mean(axis=1), powers.shape[1])
+    typical = np.sort(noise)[(len(noise) - 1) // 2]
+    if noise.max() <= typical * UNEQUAL * gamma_quantile(powers[0].size / 2, 2.0):
+        return None
+    # None is trusted more than a typical one, since a quiet receiver may be a deaf one.
+    return np.diag(np.sqrt(typical / np.maximum(noise, typical))).astype(complex)

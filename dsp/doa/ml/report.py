@@ -1,178 +1,227 @@
-"""From a fit to targets with error bars."""
+"""From a fit to results: targets with their error bars and flags, and what no target explains."""
 
 import numpy as np
 
-from tbmimo.dsp.doa.ml.fit import Fit, Fitted, once_per_fit
-from tbmimo.dsp.doa.ml.manifold import DIRECTION, DOPPLER
-from tbmimo.dsp.doa.ml.mismatch import poorly_fitted, residue_levels, residue_nearby
-from tbmimo.dsp.doa.ml.refine import ANY_DOPPLER, hessian, mean_doppler, prior_of
-from tbmimo.dsp.doa.ml.rivals import ambiguous
-from tbmimo.dsp.doa.ml.search import aliases_of
-from tbmimo.dsp.doa.ml.spectrum import Spectrum
+from tbmimo.dsp.array.manifold import DIRECTION, DOPPLER
+from tbmimo.dsp.array.slow_time import slow_time_of
+from tbmimo.dsp.array.steering import phasors, power
+from tbmimo.dsp.detect.spill import GROSS_ERROR, MAX_DRIFT
+from tbmimo.dsp.doa.ml.disturbance import SAME_CELL, Disturbance
+from tbmimo.dsp.doa.ml.errors import angle_stds, covariances
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.flags import Flag
 from tbmimo.model.geometry import angles_deg
-from tbmimo.model.result import Factors, Target
+from tbmimo.model.result import Factors, Result, Target
 
-#: The standard deviation of an angle that may be anywhere in half a turn.
-_ANY_ANGLE = np.pi / 12**0.5
+#: Unexplained energy is strong from so many times what noise could have in its place: 6 dB.
+_STRONG = 4.0
+#: The targets asked for do not describe a scene whose other targets hold this share of their energy.
+_TOO_MUCH_LEFT = 0.25
 
 
-@once_per_fit
-def covariances(fit: Fit) -> RealArray:
-    """The covariance of each target's angular coordinates, shape (L, angles, angles)."""
-    problem, count, angles = fit.problem, len(fit), fit.problem.manifold.angles
-    scale = np.tile(np.sqrt(2 / error_levels(fit, poorly_fitted(fit))), problem.parameters)
-    roots = inverse_roots(
-        hessian(fit) * np.outer(scale, scale), prior_of(fit).precision.ravel(), angles * count
+def results_of(
+    disturbance: Disturbance,
+    levels: RealArray,
+    ambiguous: BoolArray,
+    limited: BoolArray,
+    sizes: RealArray,
+    wanted: int | None,
+    weak: BoolArray | None,
+) -> list[Result]:
+    """One for each cluster, whose data were divided by `sizes`. It holds the `wanted` strongest echoes."""
+    fit, clusters = disturbance.fit, disturbance.fit.clusters
+    active, left = fit.echoes.active, unexplained(disturbance)
+    targets: list[Target] = []
+    factors = Factors(
+        *(np.zeros((size, 0), complex) for size in (*clusters.manifold.bench.shape, clusters.slow.length))
     )
-    roots = roots.reshape(angles, count, -1).swapaxes(0, 1)
-    return np.asarray(roots @ roots.swapaxes(1, 2))
-
-
-def error_levels(fit: Fitted, poor: BoolArray) -> RealArray:
-    """The noise for each target's Fisher matrix, with the residue that lies along its slopes added."""
-    problem, angles = fit.problem, fit.problem.manifold.angles
-    slopes, signatures, each = (
-        fit.slopes[:angles].swapaxes(0, 1),
-        fit.signatures[:, None],
-        np.arange(len(fit)),
-    )
-    slopes = slopes - np.vecdot(signatures, slopes)[..., None] * signatures
-    slopes *= (np.vecdot(slopes, slopes).real[..., None] + 1e-200) ** -0.5
-    residue, dofs = residue_levels(fit, each, each, slopes)
-    levels = np.zeros(len(fit))
-    if residue.any():
-        residue *= _student(np.maximum(dofs, 3)[..., None])
-        levels = np.maximum(residue[:-1].sum(axis=0), residue[-1]).max(axis=1)
-    for index in np.flatnonzero((levels > 0) | (problem.pulses == 1)):
-        levels[index] = max(levels[index], residue_nearby(fit, int(index))[0])
-    # Where the model fails, nothing says that the residue spreads evenly.
-    levels = np.maximum(levels + fit.noises, poor * fit.cell_excess)
-    return np.asarray(levels * _student(fit.noise_dof) / fit.signal_shares)
-
-
-def inverse_roots(fisher: RealArray, precision: RealArray, angles: int) -> RealArray:
-    """The rows R for the first `angles` parameters, of which `R R^T` is the inverse of Fisher matrices
-    (..., n, n) with the precisions (..., n) of their priors."""
-    precision = precision + 1e-12
-    precision[..., :angles] = 1e-2
-    fisher = fisher + precision[..., None] * np.eye(precision.shape[-1])
-    size = np.sqrt(np.abs(fisher.diagonal(axis1=-2, axis2=-1)))[..., None]
-    values, vectors = np.linalg.eigh(fisher / (size * size.swapaxes(-2, -1)))
-    return np.asarray(vectors / (np.sqrt(np.maximum(values, 1e-15))[..., None, :] * size))[..., :angles, :]
-
-
-def _student(dof: RealArray | float) -> RealArray | float:
-    """What a variance measured on few complex values must grow by, for two standard errors to hold 95 %."""
-    return (1 + 0.65 / dof + 0.4 / dof**2) ** 2
-
-
-def targets_of(fit: Fit) -> list[Target]:
-    """Every target of the fit, with the flags that the fit alone decides."""
-    return describe(fit, covariances(fit), poorly_fitted(fit), np.array(ambiguous(fit)))
-
-
-def describe(fit: Fitted, covariance: RealArray, poor: BoolArray, rivalled: BoolArray) -> list[Target]:
-    """The same, given the covariances and which targets fit poorly or have a rival."""
-    problem, manifold = fit.problem, fit.problem.manifold
-    directions = fit.points[:, DIRECTION] / np.linalg.norm(fit.points[:, DIRECTION], axis=1, keepdims=True)
-    theta, phi = angles_deg(directions, manifold.angles == 1)
-    low, high = problem.bench.sector.theta_deg
-    if low < -180 or high > 180:
-        theta = (theta - (low + high) / 2 + 180) % 360 - 180 + (low + high) / 2
-    stds_deg = np.degrees(_angle_stds(fit, directions, covariance))
-    spread = np.sqrt(np.trace(covariance, axis1=1, axis2=2))
-    snr_db = 10 * np.log10(np.maximum(fit.energies * fit.signal_shares / fit.noises, 1e-3))
-    dopplers, inside = _dopplers(fit), problem.bench.sector.contains(directions)
-    # A static target behind phase errors is far likelier than one that moves whole cycles in each pulse.
-    aliases = aliases_of(problem, fit.points)
-    stroboscopic = (aliases != 0) & (np.abs(fit.points[:, DOPPLER] - aliases) * problem.pulses < 0.25)
-    targets = []
-    for index in range(len(fit)):
-        sure_deg = 3 * (stds_deg[index, 0] if phi is None else np.degrees(spread[index])) + 1e-4
-        raised = {
-            Flag.POOR_FIT: poor[index],
-            Flag.AMBIGUOUS: rivalled[index]
-            or spread[index] > min(1 / manifold.aperture.max(), 0.5)
-            or fit.cell_load[index] > manifold.rank - 0.25
-            or stroboscopic[index],
-            Flag.OUTSIDE_SECTOR: not (
-                inside[index] or problem.bench.sector.contains(directions[index], sure_deg)
-            ),
-        }
-        targets.append(
-            Target(
-                theta_deg=float(theta[index]),
-                phi_deg=None if phi is None else float(phi[index]),
-                theta_std_deg=float(stds_deg[index, 0]),
-                phi_std_deg=None if phi is None else float(stds_deg[index, 1]),
-                doppler=dopplers[index],
-                snr_db=float(snr_db[index]),
-                flags=tuple(flag for flag, holds in raised.items() if holds),
+    if active.any():
+        # With no dimension to spare, these would fit anything, and one more could not be told.
+        full = (
+            (disturbance.of_echoes.overlaps > SAME_CELL).sum(axis=2) >= max(clusters.manifold.rank - 1, 2)
+        ) & fit.extended
+        full |= fit.extended & _more_components(disturbance)[:, None]
+        limited = limited | full.any(axis=1)
+        targets = targets_of(disturbance, levels, ambiguous, full, weak)
+        factors = _factors(disturbance, sizes)
+    results, ends = [], np.cumsum(active.sum(axis=1)).tolist()
+    energies = disturbance.energies[active].tolist()
+    for row, (start, end) in enumerate(zip([0, *ends], ends, strict=False)):
+        ranked = sorted(
+            range(start, end), key=lambda index: (Flag.WEAK in targets[index].flags, -energies[index])
+        )
+        chosen, rest = (
+            sorted(ranked[:wanted], key=lambda index: targets[index].theta_deg),
+            ranked[wanted or len(ranked) :],
+        )
+        flags = [flag for index in chosen for flag in targets[index].flags]
+        if left[row] or sum(energies[i] for i in rest) > _TOO_MUCH_LEFT * sum(energies[i] for i in chosen):
+            flags.append(Flag.POOR_FIT)
+        if limited[row] or rest:
+            flags.append(Flag.TARGET_LIMIT)
+        names = ["free receive"] if "B" not in clusters.manifold.parts else []
+        names = names + (["free slow time"] if fit.extended[row].any() else []) or ["full"]
+        model = ", ".join(names + (["spherical"] if clusters.curvature[row] else []))
+        own = Factors(*(factor[:, chosen] for factor in factors)) if chosen else None
+        results.append(
+            Result(
+                "ml",
+                tuple(targets[index] for index in chosen),
+                model,
+                tuple(dict.fromkeys(flags)),
+                factors=own,
             )
         )
-    return targets
+    return results
 
 
-def factors_of(fit: Fitted, chosen: list[int]) -> Factors:
-    """The chosen echoes as rank-one terms of the problem's tensor."""
-    problem, timing = fit.problem, fit.problem.bench.timing
-    (transmit,), (receive,) = problem.manifold.factors(fit.points[chosen])
-    if problem.model.free_slow_time:
-        rest = problem.histories(fit.amplitudes[chosen])
+def targets_of(
+    disturbance: Disturbance, levels: RealArray, ambiguous: BoolArray, full: BoolArray, weak: BoolArray | None
+) -> list[Target]:
+    """Every echo, in the order of the fit. Those that are `full` lie in a cell with no room for another."""
+    fit, test = disturbance.fit, disturbance.of_echoes
+    clusters, manifold, active = fit.clusters, fit.clusters.manifold, fit.echoes.active
+    bench, points, rows = manifold.bench, fit.echoes.points[active], active.nonzero()[0]
+    covariance, doppler_variance = (part[active] for part in covariances(disturbance, levels))
+    theta, phi = angles_deg(points[:, DIRECTION], manifold.angles == 1)
+    low, high = bench.sector.theta_deg
+    if low < -180 or high > 180:
+        theta = (theta - (low + high) / 2 + 180) % 360 - 180 + (low + high) / 2
+    stds_deg = np.degrees(angle_stds(manifold, points, covariance))
+    spread = np.sqrt(np.abs(np.trace(covariance, axis1=1, axis2=2)))
+    noise = np.sort(disturbance.noise)[:, clusters.slow.pulses // 2] / clusters.slow.noise_gain
+    snr_db = 10 * np.log10(np.maximum(test.cells.energy[active] / noise[rows], 1e-3))
+
+    dopplers, has_doppler = points[:, DOPPLER], np.full(len(points), clusters.slow.pulses > 1)
+    if (extended := fit.extended[active]).any():
+        centres, variance, concentration = clusters.slow.centre_of(power(fit.signals[active]).sum(axis=1))
+        # Rayleigh's test: white noise exceeds nine times its mean concentration once in 8,000.
+        is_peaked = concentration > min(18 / clusters.slow.pulses, 0.6)
+        dopplers = np.where(extended, centres + np.rint(dopplers - centres), dopplers)
+        doppler_variance, has_doppler = np.where(extended, variance, doppler_variance), ~extended | is_peaked
+    period = len(clusters.aliases)
+    dopplers = (dopplers + clusters.shifts[rows] + period / 2) % period - period / 2
+    # A still target behind phase errors is far likelier than one that moves whole cycles in each pulse.
+    stroboscopic = (np.abs(dopplers) > 0.5) & (
+        np.abs(dopplers - np.rint(dopplers)) * clusters.slow.length < 0.5
+    )
+    margins_deg = 3 * (stds_deg[:, 0] if phi is None else np.degrees(spread)) + 1e-4
+    raised = {
+        Flag.POOR_FIT: disturbance.poor[active],
+        Flag.AMBIGUOUS: (ambiguous | disturbance.overfitted)[active]
+        | stroboscopic
+        | (spread > min(1 / manifold.widths[0], 0.5)),
+        Flag.OUTSIDE_SECTOR: ~bench.sector.contains(points[:, DIRECTION], margins_deg),
+        Flag.WEAK: np.zeros(len(points), bool) if weak is None else weak[active],
+        Flag.TARGET_LIMIT: full[active],
+    }
+    scale, holds = bench.doppler_per_mps, np.array(list(raised.values())).T.tolist()
+    return [
+        Target(
+            theta_deg=float(theta[index]),
+            phi_deg=None if phi is None else float(phi[index]),
+            theta_std_deg=float(stds_deg[index, 0]),
+            phi_std_deg=None if phi is None else float(stds_deg[index, 1]),
+            doppler=float(dopplers[index]) if has_doppler[index] else None,
+            snr_db=float(snr_db[index]),
+            flags=tuple(flag for flag, own in zip(raised, holds[index], strict=True) if own),
+            velocity_std_mps=float(doppler_variance[index] ** 0.5 / scale)
+            if scale and has_doppler[index]
+            else None,
+        )
+        for index in range(len(points))
+    ]
+
+
+def _factors(disturbance: Disturbance, sizes: RealArray) -> Factors:
+    """Every echo as a rank-one term of its cluster's tensor, a column each."""
+    fit, clusters, active = disturbance.fit, disturbance.fit.clusters, disturbance.fit.echoes.active
+    manifold = clusters.manifold
+    slow, signals = clusters.slow, (fit.signals * sizes[:, None, None, None])[active]
+    steering, rows = fit.steering[active], active.nonzero()[0]
+    if slow.is_cut:
+        bins = np.rint((clusters.shifts[rows, None] + slow.dopplers) * slow.length).astype(int) % slow.length
+        signals, cut = np.zeros((*signals.shape[:2], slow.length), complex), signals
+        signals[np.arange(len(rows))[:, None], :, bins] = cut.swapaxes(1, 2)
+        turns = phasors(2 * np.pi * np.outer(clusters.shifts[rows], manifold.offsets))
+        slow, steering = (
+            slow_time_of(slow.length),
+            steering * turns.repeat(manifold.size // turns.shape[1], axis=1),
+        )
+    signals = slow.to_samples(signals)
+    transmit, receive = _rank_one(steering.reshape(len(signals), -1, manifold.shape[2]))
+    subarray, beam = _rank_one(
+        manifold.bench.timing.by_subarray(transmit.reshape(-1, *manifold.shape[:2]), axis=1)
+    )
+    if "B" not in manifold.parts:
+        receive, slow_time = _rank_one(signals * receive[..., None])
     else:
-        rest = fit.amplitudes[chosen, :, None] * fit.tones[chosen, None]
-    subarray, live_beams = _rank_one(timing.by_subarray(transmit, axis=1))
-    receive, slow_time = _rank_one(rest) if problem.model.free_receive else (receive, rest[:, 0])
-    beams, receivers = (np.zeros((size, len(chosen)), complex) for size in problem.bench.shape[1:])
-    beams[problem.manifold.beams], receivers[list(problem.model.receivers)] = live_beams.T, receive.T
-    return Factors(subarray.T, beams, receivers, slow_time.T)
+        slow_time = signals[:, 0]
+    if clusters.whitener is not None:
+        receive = np.linalg.solve(clusters.whitener, receive.T).T
+    return Factors(subarray.T, beam.T, receive.T, slow_time.T)
 
 
 def _rank_one(matrices: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
-    """For each matrix, the two vectors whose outer product is nearest to it."""
-    left, values, right = np.linalg.svd(matrices, full_matrices=False)
-    return left[:, :, 0], values[:, :1] * right[:, 0]
+    """For matrices (T, I, J) that are close to it, two vectors whose outer product they are."""
+    energies = np.vecdot(matrices, matrices).real
+    each, strongest = np.arange(len(matrices)), energies.argmax(axis=1)
+    right = matrices[each, strongest] * (energies[each, strongest, None] + 1e-300) ** -0.5
+    return np.vecdot(right[:, None], matrices), right
 
 
-def _angle_stds(fit: Fitted, directions: RealArray, covariance: RealArray) -> RealArray:
-    """The standard errors of theta and phi in radians, shape (L, angles)."""
-    manifold = fit.problem.manifold
-    if manifold.angles == 1:
-        return _arcsine_std(np.abs(directions[:, 0]), np.sqrt(covariance[:, 0, 0]))[:, None]
-    x, y, z = directions.T
-    sine, theta = np.hypot(x, y), np.arctan2(y, x)
-    outward = np.stack([np.cos(theta), np.sin(theta), 0 * z], axis=1)
-    around = np.stack([-np.sin(theta), np.cos(theta), 0 * z], axis=1)
-    flat = manifold.bench.geometry.is_flat
-    if not flat:
-        outward = outward * z[:, None] - np.outer(sine, [0, 0, 1])
-    rates = np.einsum("blx,alx->lba", np.stack([around, outward]), manifold.tangents(fit.points))
-    across, along = np.sqrt(np.einsum("lba,lac,lbc->bl", rates, covariance, rates))
-    theta_std = np.minimum(across / np.maximum(sine, 1e-30), 2 * _ANY_ANGLE)
-    return np.stack([theta_std, _arcsine_std(sine, along) if flat else np.minimum(along, _ANY_ANGLE)], axis=1)
+def _more_components(disturbance: Disturbance) -> BoolArray:
+    """(B,): whether the covariance over the bands shows more sources than were fitted there.
+
+    As many sources as channels leave no noise floor, and look like a few weak ones in noise that is not
+    white. Beside a strong source that says nothing: receivers whose noise differs look the same.
+    """
+    fit, (count, size, columns, _) = disturbance.fit, disturbance.fit.clusters.data.shape
+    more, bins = np.zeros(count, bool), np.asarray(fit.echoes.bands.any(axis=1))
+    for row in np.flatnonzero((bins.sum(axis=1) > 8 * size) & (columns == 1)):
+        snapshots = fit.clusters.data[row, :, 0][:, bins[row]] / np.sqrt(disturbance.noise[row, bins[row]])
+        snapshots /= np.linalg.norm(snapshots, axis=1, keepdims=True) + 1e-100
+        values = np.linalg.eigvalsh(snapshots @ snapshots.conj().T)
+        rest = values[: max(size - fit.echoes.active[row].sum(), 1)]
+        # Noise's eigenvalues spread by this much (Marchenko and Pastur).
+        edge = (len(rest) / bins[row].sum()) ** 0.5
+        more[row] = rest[-1] > ((1 + edge) / (1 - edge)) ** 2 * values[0] > values[-1] / _STRONG**2
+    return more
 
 
-def _arcsine_std(sine: RealArray, std: RealArray) -> RealArray:
-    """Half the longer side of the two-sigma interval: `std / cos` in the main, but finite at endfire."""
-    sine = np.minimum(sine, 1)
-    ends = np.arcsin(np.clip([sine - 2 * std, sine + 2 * std], -1, 1))
-    return np.asarray(np.abs(ends - np.arcsin(sine)).max(axis=0) / 2)
+def unexplained(disturbance: Disturbance) -> BoolArray:
+    """(B,): whether the residual holds a strong component that is no error of the array or the background.
 
-
-def _dopplers(fit: Fitted) -> list[float | None]:
-    """A tone's Doppler, or the peak of a free history's spectrum if it has one."""
-    problem, dopplers = fit.problem, fit.points[:, DOPPLER]
-    if problem.pulses == 1:
-        return [None] * len(fit)
-    if problem.has_tones:
-        return [float(f if problem.manifold.staggered else (f + 0.5) % 1 - 0.5) for f in dopplers]
-    histories = problem.histories(fit.amplitudes)
-    found: list[float | None] = []
-    for history, fitted, std in zip(histories, dopplers, mean_doppler(histories)[1], strict=True):
-        spectrum = Spectrum(history)
-        peak = spectrum.peak_of(spectrum.energies)
-        peak += round(fitted - peak) if problem.manifold.staggered else 0
-        found.append(peak if std < ANY_DOPPLER or spectrum.stands_out else None)
-    return found
+    Two steps of the power method find the largest. Noise alone has up to (sqrt(m) + sqrt(n))^2 noise powers
+    in one component of an m x n matrix, and the noise is taken as equal in each bin's channels.
+    """
+    fit, clusters = disturbance.fit, disturbance.fit.clusters
+    count, pulses = len(clusters), clusters.slow.pulses
+    allowed = GROSS_ERROR * power(fit.signals).sum(axis=(1, 2))
+    if clusters.background is not None:
+        allowed += (
+            _STRONG
+            * MAX_DRIFT
+            * power(clusters.background).sum(axis=(1, 2))[:, None]
+            * power(clusters.slow.static)
+        )
+    # In each bin, what the errors may leave is taken off first.
+    kept = (
+        np.maximum(1 - allowed / (disturbance.energy + 1e-100), 0)
+        * ~disturbance.sidelobes
+        / disturbance.noise
+    )
+    rows = fit.residual.reshape(count, -1, pulses)
+    energy, size = disturbance.energy * kept, rows.shape[1]
+    vector = rows[np.arange(count), :, energy.argmax(axis=1)]
+    for _ in range(2):
+        vector = vector / (np.linalg.norm(vector, axis=1, keepdims=True) + 1e-100)
+        outputs = (vector.conj()[:, None] @ rows)[:, 0]
+        vector = (rows @ (outputs.conj() * kept)[..., None])[..., 0]
+    largest = (power(outputs) * kept).sum(axis=1)
+    # The component itself raised the measured noise. The other components give the true one.
+    rest = ((disturbance.energy - power(outputs)) / disturbance.noise).sum(axis=1) / max(
+        (size - 1) * (pulses - 1), 1
+    )
+    edge = (size**0.5 + pulses**0.5) ** 2 * np.minimum(rest, 1) + 10
+    return np.asarray((largest > _STRONG * edge) & (min(size, pulses) > 1) & (size * pulses >= 16))

@@ -1,195 +1,208 @@
-"""Where one more target would explain the most, and which other places would do as well."""
+"""Candidates for more echoes: the peaks of a fit's residual over Doppler and direction."""
 
-from functools import lru_cache
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from tbmimo.dsp.doa.ml.fit import RIDGE, Fit, power
-from tbmimo.dsp.doa.ml.grid import GRID_LOSS, Grid, grid_of
-from tbmimo.dsp.doa.ml.manifold import CURVATURE, DOPPLER
-from tbmimo.dsp.doa.ml.problem import Problem
-from tbmimo.dsp.doa.ml.products import products
-from tbmimo.dsp.doa.ml.refine import mean_doppler
-from tbmimo.dsp.doa.ml.spectrum import Spectrum
-from tbmimo.dsp.doa.ml.threshold import threshold
-from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
-from tbmimo.model.timing import Timing
+from tbmimo.dsp.array.manifold import DOPPLER, points_at
+from tbmimo.dsp.array.peaks import peak_offset
+from tbmimo.dsp.array.steering import power
+from tbmimo.dsp.detect.cfar import SIGNIFICANT, f_quantile
+from tbmimo.dsp.detect.spill import GROSS_ERROR, ghost_margin, max_error
+from tbmimo.dsp.doa.ml.disturbance import TRUE_PEAK, Disturbance
+from tbmimo.dsp.doa.ml.model import Clusters
+from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 
-#: The log-odds against a target outside the sector, and against a Doppler beyond half a cycle per pulse.
-UNLIKELY = 7.0
-_MOST_PEAKS = 24
-#: A direction that keeps less than this share beside the fitted targets is taken to keep this much.
-_LEAST_SHARE = 3e-3
-
-
-class Cell(NamedTuple):
-    """The data at one Doppler, in which to look for a target."""
-
-    problem: Problem
-    doppler: float
-    #: (F, P)
-    snapshots: ComplexArray
-    #: (any, P): a unit signature `a` keeps `1 - |shadow.conj() @ a|^2` beside what is already fitted.
-    shadow: ComplexArray
+#: The prior log-odds against a place outside the sector, or a Doppler beyond half a cycle: 1,000 to 1.
+UNLIKELY = float(np.log(1000))
+#: Each round looks at so many Dopplers in a cluster, and at so many directions in each.
+_DOPPLERS, _DIRECTIONS = 4, 2
+#: The least share of a beam that counts as outside the fitted echoes. Less would amplify rounding.
+_MIN_VISIBLE = 0.05
+#: The narrowest band that is searched for. A narrower echo shows as a tone.
+_MIN_BAND = 8
 
 
-class Candidate(NamedTuple):
-    point: RealArray
-    #: About how much the cost would fall.
-    gain: float
-    #: The gain's share of the residual at its Doppler.
-    share: float
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """M for each cluster."""
+
+    points: RealArray  # (B, M, 5)
+    #: (B, M, Q): the bins of those that are bands.
+    bands: BoolArray
 
 
-def strongest(fit: Fit, residual: ComplexArray, spectrum: Spectrum | None = None) -> Candidate:
-    """The best place for one more target in the fit's residual, or in a part of it."""
-    problem = fit.problem
-    doppler = 0.0
-    if problem.has_tones:
-        doppler = likeliest_doppler(problem, spectrum or Spectrum(residual), fit.cost / fit.dof)
-    elif problem.has_doppler and problem.pulses > 1:
-        leading = np.linalg.svd(residual[..., 0], full_matrices=False)[0][:, 0]
-        doppler = float(mean_doppler(problem.histories(leading[None]))[0][0])
-    tone = problem.tones(np.array([doppler]))[0]
-    cell = Cell(problem, doppler, Fit.at_tones(residual, tone)[0], shadow_of(fit, tone[0]))
-    energy = float(np.vdot(cell.snapshots, cell.snapshots).real) + 1e-200
-    points, gains = peaks(cell, problem.search_curvature)
-    best = 0
-    if len(points) > 1:
-        entries = problem.manifold.size * problem.columns
-        # Lobes of one strong echo are told apart only at their tops.
-        if gains.max() > max(0.2 * (energy - entries * fit.noise), threshold(fit)):
-            points, gains = climb(
-                cell, points, max(energy - gains.max() / GRID_LOSS, 1e-4 * energy) / entries
-            )
-        level = max(energy - gains.max(), 1e-6 * energy) / entries
-        best = int(np.argmax(gains - level * penalties(problem, points)))
-    return Candidate(points[best], float(gains[best]), float(gains[best]) / energy)
+def prior_odds(clusters: Clusters, points: RealArray) -> RealArray:
+    """The prior log-odds of points (..., 5), against one in the sector at less than half a cycle per
+    pulse."""
+    aliased = (np.abs(points[..., DOPPLER]) > 0.5) & (len(clusters.aliases) > 1)
+    return np.asarray(-UNLIKELY * (aliased + 1.0 - clusters.manifold.in_sector(points)))
 
 
-def aliases_of(problem: Problem, points: RealArray) -> RealArray:
-    """The whole cycles per pulse in each point's Doppler; 0 where the slots' timing does not show them."""
-    if not problem.has_aliases:
-        return np.zeros(len(points))
-    # A Doppler of half a cycle may be measured as a little more.
-    return np.asarray(np.round(points[:, DOPPLER] * (1 - 0.2 / problem.pulses)))
+def lobes(
+    clusters: Clusters,
+    powers: RealArray,
+    level: RealArray,
+    dopplers: RealArray,
+    count: int,
+    whole: RealArray | None = None,
+) -> tuple[RealArray, RealArray]:
+    """The points (C, count, 5) and powers of the likeliest lobes in beam powers (C, aliases, D).
 
-
-def penalties(problem: Problem, points: RealArray) -> RealArray:
-    """The log-odds against each point before the data are seen."""
-    outside = ~problem.manifold.in_sector(points)
-    return np.asarray(UNLIKELY * outside + UNLIKELY * (aliases_of(problem, points) != 0))
-
-
-def shadow_of(fit: Fit, tone: ComplexArray, skip: int | None = None) -> ComplexArray:
-    """`Cell.shadow` of the fitted targets but one, and of the nuisance, at a unit tone."""
-    signatures, tones, nuisance = fit.signatures, fit.tones, fit.problem.nuisance
-    if nuisance is not None and len(nuisance) == 1:
-        signatures = np.concatenate([signatures, nuisance])
-        tones = np.concatenate([tones, np.full((1, len(tone)), len(tone) ** -0.5)])
-    overlap = tones @ tone.conj()
-    near = np.abs(overlap) > 0.1
-    if skip is not None:
-        near[skip] = False
-    signatures, tones = signatures[near], tones[near]
-    if len(signatures) < 2:
-        return np.asarray(signatures * overlap[near, None])
-    values, vectors = np.linalg.eigh((signatures.conj() @ signatures.T) * (tones.conj() @ tones.T))
-    return np.asarray((vectors / np.sqrt(np.abs(values) + RIDGE)).T @ (signatures * overlap[near, None]))
-
-
-def scan(cell: Cell, curvature: float) -> tuple[Grid, RealArray]:
-    """The grid, and the gain of one more target at each alias and point of it, shape (aliases, D)."""
-    manifold = cell.problem.manifold
-    grid, columns = grid_of(manifold, curvature), len(cell.snapshots)
-    rows = np.concatenate([cell.snapshots, cell.shadow])
-    if manifold.staggered:
-        rows *= manifold.slot_phases(-cell.doppler)
-    powers = grid.powers(rows, cell.problem.has_aliases)
-    gains = _summed(powers[..., :columns])
-    if len(cell.shadow):
-        gains /= np.maximum(1 - _summed(powers[..., columns:]), _LEAST_SHARE)
-    return grid, gains
-
-
-def _summed(powers: RealArray) -> RealArray:
-    return powers[..., 0] if powers.shape[-1] == 1 else np.asarray(powers.sum(axis=-1))
-
-
-def places(cell: Cell, curvature: float, alias: IntArray | int, index: IntArray | int) -> RealArray:
-    """The points of these entries of a scan."""
-    problem, slots = cell.problem, cell.problem.manifold.shape[0]
-    points = grid_of(problem.manifold, curvature).points[index].copy()
-    aliased = (cell.doppler + alias + slots / 2) % slots - slots / 2
-    points[..., DOPPLER], points[..., CURVATURE] = aliased if problem.has_aliases else cell.doppler, curvature
-    return points
-
-
-def peaks(cell: Cell, curvature: float, slack: float = 0.0) -> tuple[RealArray, RealArray]:
-    """The separate peaks whose tops may come within `slack` of the best, and their gains on the grid."""
-    manifold, (grid, gains) = cell.problem.manifold, scan(cell, curvature)
-    top = gains.max()
-    chosen = gains >= max(GRID_LOSS * top - slack, 0.3 * top)
-    # The likeliest place may be lower than that and still win by its odds.
-    chosen[0, np.argmax(np.where(grid.outside, -1, gains[0]))] |= gains[0, ~grid.outside].max() > 0.4 * top
-    # On a large grid, `np.nonzero` takes three times as long.
-    alias, index = np.divmod(np.flatnonzero(chosen), chosen.shape[1])
-    gains = gains[alias, index].astype(float)
-    rank = gains * np.where(grid.outside[index] | (alias > 0), GRID_LOSS, 1.0)
-    points = places(cell, curvature, alias, index)
-    kept: list[int] = []
-    while len(kept) < _MOST_PEAKS and rank[best := int(rank.argmax())] >= 0:
-        kept.append(best)
-        rank[(manifold.beamwidths(points, points[best]) < 0.75) & (alias == alias[best])] = -1
-    return points[kept], gains[kept]
-
-
-def climb(cell: Cell, points: RealArray, level: float) -> tuple[RealArray, RealArray]:
-    """Move each point to the top of its own peak, to well within `level`, and give its gain there."""
-    manifold = cell.problem.manifold
-    best_points, best_gains = points.copy(), np.zeros(len(points))
-    rows = np.concatenate([cell.snapshots, cell.shadow])
-    for _ in range(6):
-        gram, seen = products(manifold, points, rows)
-        matched, hidden = seen[..., : len(cell.snapshots)], seen[..., len(cell.snapshots) :]
-        gram -= hidden @ hidden.conj().swapaxes(1, 2)
-        share = np.maximum(gram[:, :1, :1].real, _LEAST_SHARE)
-        amplitudes, mixed = matched[:, :1] / share, gram[:, 1:, :1]
-        energy = power(amplitudes).sum(axis=2, keepdims=True)
-        gradient = ((matched[:, 1:] - mixed * amplitudes) * amplitudes.conj()).sum(axis=2, keepdims=True).real
-        curvature = energy * (gram[:, 1:, 1:] - mixed * mixed.conj().swapaxes(1, 2) / share).real
-        steps = np.linalg.solve(curvature + (1e-6 * energy + 1e-200) * np.eye(manifold.angles), gradient)[
-            ..., 0
-        ]
-        steps /= np.maximum(4 * manifold.aperture.max() * np.abs(steps).max(axis=1, keepdims=True), 1)
-        gains, rise = (energy * share).ravel(), np.abs(np.sum(steps * gradient[..., 0], axis=1))
-        points = manifold.turned(points, steps.T)
-        higher = gains > best_gains
-        best_points[higher], best_gains[higher] = points[higher], gains[higher]
-        # Only peaks that may still end near the top have to be climbed to the end.
-        matters = higher & (gains + 3 * rise + 2 * UNLIKELY * level > best_gains.max())
-        if matters.sum() < 2 or rise[matters].max() < 0.3 * level:
-            return best_points, best_gains + higher * rise
-    return best_points, best_gains
-
-
-def likeliest_doppler(problem: Problem, spectrum: Spectrum, level: float) -> float:
-    """The Doppler of the strongest echo in a residual with this mean power in an entry.
-
-    Only a weak one needs beams formed in every bin. That turns the spectrum's values in place.
+    `dopplers` (C,) lie within half a cycle of zero, and `level` (C,) is the power that makes one unit of
+    log-odds. A lobe that the prior is against must also win by more than the grid may lose between its
+    points. Two echoes can have most of their power in one Doppler alias. So where `whole` (C,) gives each
+    snapshot's power, an alias must either hold nearly all of that, or twice as much as any plain lobe.
     """
-    if spectrum.stands_out:
-        return spectrum.peak_of(spectrum.energies)
-    if problem.manifold.staggered:
-        slots = _slot_phases(problem.bench.timing, spectrum.length)
-        by_slot = spectrum.values.reshape(len(spectrum.values), len(slots), -1, spectrum.length)
-        by_slot *= slots
-    inside, outside = grid_of(problem.manifold, problem.search_curvature).best_powers(spectrum.values)
-    return spectrum.peak_of(np.maximum(inside, outside - UNLIKELY * level / spectrum.gain))
+    grid, each, slots = clusters.grid, np.arange(len(powers)), len(clusters.aliases)
+    scores = 0.8 * powers - (UNLIKELY * level[:, None, None]).astype(np.float32)
+    if whole is not None and slots > 1:
+        scores[:, 1:] *= np.where(powers[:, 1:] > (1 - GROSS_ERROR) * whole[:, None, None], 1, 0.5)
+    scores[:, 0, grid.inside] = powers[:, 0, grid.inside]
+    points, heights = np.zeros((len(powers), count, 5)), np.zeros((len(powers), count))
+    for rank in range(count):
+        alias, index = np.divmod(scores.reshape(len(powers), -1).argmax(axis=1), powers.shape[2])
+        shifted = (dopplers + clusters.aliases[alias] + slots / 2) % slots - slots / 2
+        points[:, rank] = points_at(grid.peak(powers[each, alias], index), shifted)
+        heights[:, rank] = powers[each, alias, index]
+        if rank + 1 < count:
+            scores[each, alias] = np.where(grid.near(grid.directions[index]), -np.inf, scores[each, alias])
+    return points, heights
 
 
-@lru_cache(maxsize=4)
-def _slot_phases(timing: Timing, bins: int) -> ComplexArray:
-    """What undoes each slot's lateness in each Doppler bin, shape (S, 1, bins)."""
-    return np.exp(-2j * np.pi * np.outer(timing.offsets, np.fft.fftfreq(bins))).astype(np.complex64)[:, None]
+class Search:
+    def __init__(self, disturbance: Disturbance) -> None:
+        self._disturbance, self._fit, self._clusters = disturbance, disturbance.fit, disturbance.fit.clusters
+        clusters, slow = self._clusters, self._clusters.slow
+        #: (B, P, F, 2 Q), at every half bin; and for each of those its bin.
+        self._spectrum = slow.spectrum(self._fit.residual)
+        self._bins = np.arange(self._spectrum.shape[3]) // 2
+        self._energy = power(self._spectrum).sum(axis=(1, 2))
+        self._noise = disturbance.noise[:, self._bins]
+        #: (B, 2 Q): the most that the array's errors leave of the fitted echoes.
+        self._errors = max_error(clusters.manifold) * power(slow.spectrum(self._fit.signals)).sum(axis=(1, 2))
+
+    @cached_property
+    def _beam_powers(self) -> RealArray:
+        """(B, 2 Q, D): the coherent search, with each beam scaled for what the bands have taken of it."""
+        fit, clusters = self._fit, self._clusters
+        count, size, columns, fine = self._spectrum.shape
+        snapshots = self._spectrum.reshape(count, size, -1).swapaxes(1, 2)
+        powers = power(clusters.steered(snapshots, np.tile(clusters.slow.fine_dopplers, columns)))
+        if columns > 1:
+            powers = powers.reshape(count, columns, fine, -1).sum(axis=1)
+        if fit.segments is not None:
+            outputs = clusters.steered(fit.steering, fit.echoes.points[..., DOPPLER])[:, None]
+            taken = (outputs * (fit.band_inverse @ outputs.conj())).real.sum(axis=2)
+            scales = (1 / np.maximum(1 - taken, _MIN_VISIBLE)).astype(np.float32)
+            powers *= scales[np.arange(count)[:, None], fit.segments.members.argmax(axis=1)[:, self._bins]]
+        return powers
+
+    def tones(self, coherent: bool, at_least: float = 0.0) -> Candidates | None:
+        """Point targets, or None if no cell has `at_least` this share of the threshold for noise.
+
+        Without `coherent`, only Dopplers whose power summed over the channels stands out are steered.
+        """
+        fit, clusters, noise = self._fit, self._clusters, self._noise
+        manifold, slow, (count, size, columns, fine) = clusters.manifold, clusters.slow, self._spectrum.shape
+        scores = self._energy - (size * columns + SIGNIFICANT * (size * columns) ** 0.5) * noise
+        if coherent:
+            scores = np.maximum(scores, self._beam_powers.max(axis=2) - (columns - 1) * noise)
+        needed = (_noise_threshold(columns, clusters.chance) - columns + 1) * noise
+        if at_least and not (scores > at_least * needed).any():
+            return None
+        ranks = scores / (needed + self._errors * (ghost_margin(manifold) / size))
+        # Of the cells that pass, the strongest come first: the others may be their sidelobes.
+        ranks = np.where(ranks > 1, 1 + scores, ranks)
+        around = (np.arange(fine) + np.arange(-1, 2)[:, None]) % fine
+        ranks = np.where(scores >= scores[:, around].max(axis=1), ranks, -np.inf)
+        rows, kept = np.arange(count)[:, None], min(_DOPPLERS, max(slow.pulses - 1, 1))
+        peaks = np.argsort(-ranks, axis=1)[:, : 4 * kept]
+        if (ranks[rows, peaks[:, kept:]] > 1).any() and not slow.is_cut:
+            # True peaks go before Doppler sidelobes, which a Hann window takes away.
+            before, own, after = self._spectrum[rows, :, :, (peaks + np.array([[[-2]], [[0]], [[2]]])) % fine]
+            is_true = (
+                power(own - (before + after) / 2).sum(axis=(2, 3))
+                > 1.5 * TRUE_PEAK * self._energy[rows, peaks]
+            )
+            peaks = peaks[rows, np.argsort(~(is_true & (ranks[rows, peaks] > 1)), axis=1, kind="stable")]
+        peaks = peaks[:, :kept]
+        if at_least:
+            useful = (scores > at_least * needed)[rows, peaks] & (ranks[rows, peaks] > -np.inf)
+            peaks = peaks[:, : np.flatnonzero(useful.any(axis=0)).max(initial=0) + 1]
+        offsets = peak_offset(*(scores + noise)[rows, around[:, peaks]]) if fine > 1 else 0
+        dopplers = (slow.fine_dopplers[peaks] + offsets / (2 * slow.length) + 0.5) % 1 - 0.5
+        cells = slow.tones(dopplers)[:, :, 0].conj() @ fit.residual.reshape(count, -1, slow.pulses).swapaxes(
+            1, 2
+        )
+        snapshots = cells.reshape(count, -1, size, columns).swapaxes(2, 3).reshape(count, -1, size)
+        powers = clusters.steered(snapshots, dopplers.repeat(columns, axis=1), aliases=True)
+        powers = powers.reshape(peaks.size, columns, *powers.shape[2:]).sum(axis=1)
+        if clusters.background is not None:
+            # Each beam is scaled for what the background's free scale has taken of it.
+            patterns = clusters.background.swapaxes(1, 2)
+            taken = power(clusters.steered(patterns, np.zeros(columns))).sum(axis=1)
+            taken /= power(patterns).sum(axis=(1, 2))[:, None] * columns + 1e-30
+            taken = taken[:, None] * power(slow.tones(dopplers)[:, :, 0] @ slow.static.conj())[..., None]
+            powers[:, 0] /= np.maximum(1 - taken.reshape(peaks.size, -1), _MIN_VISIBLE)
+        level = noise[rows, peaks].ravel()
+        whole = np.vecdot(cells, cells).real.ravel() - (size - 1) * columns * level
+        points, _ = lobes(clusters, powers, level, dopplers.ravel(), _DIRECTIONS, whole)
+        points = points.reshape(count, -1, 5)
+        points[..., -1] = clusters.curvature[:, None]
+        return Candidates(points, np.zeros((*points.shape[:2], slow.pulses), bool))
+
+    def band(self) -> Candidates | None:
+        """The likeliest extended echo: a run of bins in which one beam has more than its share of the power.
+
+        Each bin is scaled by its own power, so that coloured noise does not count. Nor do spikes and
+        sidelobes.
+        """
+        clusters, pulses = self._clusters, self._clusters.slow.pulses
+        if pulses < _MIN_BAND or clusters.slow.is_cut:
+            return None
+        order, starts, stops = _windows(pulses)
+        errors = ghost_margin(clusters.manifold) * self._errors[:, ::2]
+        scales = self._disturbance.dof / clusters.columns / (self._energy[:, ::2] + errors + 1e-30)
+        usable = ~self._disturbance.sidelobes & ~clusters.spikes
+        sums = np.zeros((len(clusters), pulses + 1, len(clusters.grid.directions)), np.float32)
+        np.multiply(self._beam_powers[:, 2 * order], scales[:, order, None], out=sums[:, 1:])
+        np.copyto(sums[:, 1:], 1, where=~usable[:, order, None])
+        np.cumsum(sums, axis=1, out=sums)
+        sums, widths, rows = sums[:, stops] - sums[:, starts], stops - starts, np.arange(len(clusters))
+        scores = (sums.max(axis=2) - widths) * np.sqrt(clusters.columns / widths)
+        if scores.max() < SIGNIFICANT:
+            return None
+        best = scores.argmax(axis=1)
+        ranks = np.argsort(order)
+        bands = (starts[best, None] <= ranks) & (ranks < stops[best, None])
+        bands &= usable
+        centres = ((starts + stops - 1)[best] / 2 - pulses // 2) / clusters.slow.length
+        excess = sums[rows, best, None] - widths[best, None, None]
+        points, _ = lobes(
+            clusters, np.maximum(excess, 0), np.full(len(rows), 1 / clusters.columns), centres, 1
+        )
+        points[..., -1] = clusters.curvature[:, None]
+        return Candidates(points, bands[:, None])
+
+
+@lru_cache(maxsize=64)
+def _noise_threshold(columns: int, chance: float) -> float:
+    return float(f_quantile(columns, 1e6, chance))
+
+
+@lru_cache(maxsize=8)
+def _windows(pulses: int) -> tuple[IntArray, IntArray, IntArray]:
+    """The bins by rising Doppler, and the ends of runs of them: every doubling of width, half overlapped."""
+    widths = [*(_MIN_BAND << np.arange(int(np.log2(pulses / _MIN_BAND)) + 1)), pulses]
+    starts = [np.linspace(0, pulses - width, -(-2 * pulses // width) - 1).astype(int) for width in widths]
+    stops = [start + width for start, width in zip(starts, widths, strict=True)]
+    return np.fft.fftshift(np.arange(pulses)), np.concatenate(starts), np.concatenate(stops)
+
+
+def tracks_of(disturbance: Disturbance, steering: ComplexArray) -> ComplexArray:
+    """The residual (B, M, F, Q) in the beams of steering vectors (B, M, P)."""
+    residual = disturbance.fit.residual
+    tracks = steering.conj() @ residual.reshape(*residual.shape[:2], -1)
+    return np.asarray(tracks).reshape(*steering.shape[:2], *residual.shape[2:])

@@ -1,97 +1,176 @@
-"""Choosing the signal model: the full one while it holds, and a freer one where it fails."""
+"""How many echoes there are: forward selection from the residual's peaks, then backward elimination.
+
+This is Newtonised orthogonal matching pursuit (Mamandipoor, Ramasamy and Madhow, 2016) with a CFAR stop.
+Echoes that are not fitted yet look like disturbance, so the way in is lenient, and the way out decides.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from tbmimo.dsp.doa.ml.fit import Fit, power
-from tbmimo.dsp.doa.ml.ghosts import TWINS
-from tbmimo.dsp.doa.ml.grid import grid_of
-from tbmimo.dsp.doa.ml.mismatch import fluctuations, poorly_fitted
-from tbmimo.dsp.doa.ml.problem import Problem
-from tbmimo.dsp.doa.ml.pursuit import Count, count, nothing
-from tbmimo.dsp.doa.ml.threshold import charge, free_threshold
-from tbmimo.model.arrays import BoolArray, ComplexArray
+from tbmimo.dsp.doa.ml.disturbance import Disturbance
+from tbmimo.dsp.doa.ml.fit import Fit, refine
+from tbmimo.dsp.doa.ml.model import DYNAMIC_RANGE, Clusters, Echoes
+from tbmimo.dsp.doa.ml.proposal import FEW_PULSES, MAX_COUNTED, PROMISING, Proposal
+from tbmimo.dsp.doa.ml.search import Candidates, Search, prior_odds
+from tbmimo.model.arrays import BoolArray, RealArray
 
-#: An echo is no tone once this share of it is left over.
-UNSTEADY = 0.03
-
-
-def with_best_slow_time(tones: Count) -> Count:
-    """Keep a count of tones, or count again with free slow time if echoes are not pure tones."""
-    fit, problem = tones.fit, tones.fit.problem
-    if not problem.has_tones:
-        return tones
-    twins = _twins(fit)
-    echoes = np.minimum(twins @ fit.energies, fit.energies.max(initial=0))
-    unsteady = np.any(fluctuations(fit) > UNSTEADY * echoes)
-    # Enough tones imitate any fluctuation.
-    crowded = np.any(twins.sum(axis=1) >= (3 if problem.pulses > 4 else 2))
-    if not (unsteady or crowded or holds_emitter(problem, *_beside_tones(fit))):
-        return tones
-    free = count(nothing(problem.under(free_slow_time=True)))
-    if crowded and not unsteady and np.any(_twins(free.fit).sum(axis=1) > 1):
-        return tones
-    return free if len(free.fit) and _explains_better(free.fit, fit) else tones
+#: A round refines by at most so many steps. Only close pairs need more, and they get them at the end.
+_ROUND_STEPS = 8
+#: A crowded cell is built up again from each of so many of its echoes.
+_RESTARTS = 3
+#: Below so many products, the coherent search costs less than it takes to avoid it.
+_CHEAP = 4e6
 
 
-def with_best_receive(poor: Count) -> Count:
-    """Count again without trusting the receivers, and keep that if it mends a poor fit."""
-    fit, model = poor.fit, poor.fit.problem.model
-    if model.free_receive or len(model.receivers) < 2:
-        return poor
-    freed = fit.problem.under(free_receive=True)
-    if not freed.most_targets:
-        return poor
-    free = count(nothing(freed))
-    halved = (fit.cost + 1.1 * fit.noise * fit.dof) / 2
-    return free if len(free.fit) and free.fit.cost < halved and not poorly_fitted(free.fit).any() else poor
+def _next(disturbance: Disturbance, enough: int | None) -> tuple[Echoes, RealArray, BoolArray]:
+    """One round of forward selection. The quick searches come first, and each cluster takes the first hit."""
+    fit, clusters, search = disturbance.fit, disturbance.fit.clusters, Search(disturbance)
+    echoes, gains, limited = fit.echoes, np.zeros(len(clusters)), np.zeros(len(clusters), bool)
+    cheap = clusters.data.size * 2 * len(clusters.grid.directions) < _CHEAP
+    # With few bins the noise level is not known yet, so any peak is worth a look.
+    at_least = PROMISING * 0.8 if clusters.slow.pulses > FEW_PULSES else 0.0
+    searches: list[Callable[[], Candidates | None]] = [lambda: search.tones(cheap, at_least)]
+    if enough is None or fit.echoes.active.sum(axis=1).min() < enough or cheap:
+        searches += [search.band] if cheap else [lambda: search.tones(True, at_least), search.band]
+    for find in searches:
+        if not gains.all() and (candidates := find()) is not None:
+            more, least, full = Proposal(disturbance, candidates).accepted()
+            rows, limited = np.flatnonzero((least > 0) & (gains == 0)), limited | full
+            if len(rows):
+                echoes = echoes.put(rows, more.take(rows)) if gains.any() else more
+                gains[rows] = least[rows]
+    return echoes, gains, limited
 
 
-def _twins(fit: Fit) -> BoolArray:
-    """Which pairs of targets the array sees in the same direction."""
-    return fit.separations < TWINS / 2
+def grow(fit: Fit, enough: int | None = None) -> tuple[Disturbance, BoolArray]:
+    """Add echoes while any candidate is promising. Also, which clusters stopped at `MAX_COUNTED`.
+
+    Once there are `enough`, only candidates that are plain to see are looked for.
+    """
+    clusters, echoes, variance = fit.clusters, fit.echoes, fit.variance.copy()
+    rows, limited = np.arange(len(clusters)), np.zeros(len(clusters), bool)
+    noise, size = np.zeros(len(clusters)), clusters.data[0].size
+    for _ in range(2 * MAX_COUNTED):
+        disturbance = Disturbance(fit)
+        more, gains, limited[rows] = _next(disturbance, enough)
+        variance[rows], noise[rows] = fit.mean_cost, disturbance.mean_noise
+        if not len(going := np.flatnonzero(gains)):
+            break
+        expected = np.minimum(noise[rows], np.maximum(fit.cost - gains, fit.cost / 100) / size).clip(
+            DYNAMIC_RANGE
+        )
+        own, rows = fit.clusters if len(going) == len(rows) else fit.clusters.take(going), rows[going]
+        fit = refine(own, more.take(going), expected[going], noise[rows], _ROUND_STEPS)
+        echoes = echoes.put(rows, fit.echoes)
+    if len(rows) < len(clusters):
+        fit = Fit(clusters, echoes.take(slice(None)), variance)
+    # The priors must be weighed by the disturbance that really remains.
+    for _ in range(6 * fit.echoes.active.any()):
+        agrees = (fit.variance < 4 * fit.mean_cost).all()
+        fit = refine(
+            clusters,
+            fit.echoes,
+            fit.variance if agrees else fit.mean_cost,
+            noise,
+            start=fit if agrees else None,
+        )
+        if (fit.variance < 4 * fit.mean_cost).all():
+            break
+    return disturbance if fit is disturbance.fit else Disturbance(fit), limited
 
 
-def _beside_tones(fit: Fit) -> tuple[ComplexArray, int]:
-    """The residual (F, Q, P) without all that lies at the targets' tones, and how many pulses that leaves."""
-    rows = fit.residual.swapaxes(1, 2)
-    if not len(fit):
-        return rows, fit.problem.pulses
-    _, values, basis = np.linalg.svd(fit.tones, full_matrices=False)
-    basis = basis[values > 1e-3]
-    return rows - basis.T @ (basis.conj() @ rows), fit.problem.pulses - len(basis)
-
-
-def holds_emitter(problem: Problem, rows: ComplexArray, pulses: int) -> bool:
-    """Whether such a residual has more power from some direction than noise would."""
-    rows = rows.reshape(-1, problem.manifold.size)
-    energy, columns = float(np.vdot(rows, rows).real), problem.columns * pulses
-    if energy < problem.size * problem.noise_floor or pulses < 1:
-        return False
-    if len(rows) > 2 * rows.shape[1]:
-        values, vectors = np.linalg.eigh(rows.T @ rows.conj())
-        rows = (vectors * np.sqrt(np.abs(values))).T
-    best = float(
-        (grid_of(problem.manifold, problem.curvature).powers(rows) @ np.ones(len(rows), np.float32)).max()
+def prune(disturbance: Disturbance) -> Disturbance:
+    """Drop the echoes that fail the test, the weakest of each cluster first."""
+    clusters, echoes, variance = disturbance.fit.clusters, disturbance.fit.echoes, disturbance.fit.variance
+    current, rows, confirmed = disturbance, np.arange(len(clusters)), ~echoes.active
+    while confirmed.size:
+        fit, thresholds, statistics = current.fit, current.thresholds, current.statistics
+        # Close neighbours would move to fill an echo's place, which may take up all but a power of that.
+        doubted = (statistics < thresholds * current.inflation**3) & ~confirmed
+        if not len(some := np.flatnonzero(doubted.any(axis=1))):
+            break
+        # Those that nothing could save go at once.
+        hopeless = (np.isinf(thresholds) & doubted)[some]
+        weakest = np.where(hopeless, -1, np.where(doubted, statistics, np.inf)[some]).argmin(axis=1)
+        dropped = hopeless | (np.arange(doubted.shape[1]) == weakest[:, None])
+        own, before = fit.clusters.take(some), fit.echoes.take(some, compact=False)
+        trial = refine(
+            own, before.without(dropped), fit.variance[some], current.mean_noise[some], _ROUND_STEPS
+        )
+        fails = np.flatnonzero(trial.cost - fit.cost[some] < thresholds[some, weakest])
+        confirmed, rows = confirmed[some] | dropped, rows[some]
+        if len(fails) < len(some):
+            trial = Fit(own, before.put(fails, trial.echoes.take(fails, compact=False)), fit.variance[some])
+        if len(fails):
+            echoes = echoes.put(rows, trial.echoes)
+        current = Disturbance(trial)
+    if echoes is disturbance.fit.echoes:
+        return disturbance
+    return (
+        current
+        if len(rows) == len(clusters)
+        else Disturbance(Fit(clusters, echoes.take(slice(None)), variance))
     )
-    dof = columns * (problem.manifold.size - 1)
-    # Where emitters fill the array no direction stands out, but the weakest one falls short of the mean.
-    if len(rows) == problem.manifold.size and columns > 4 * len(rows):
-        weakest = float(power(rows).sum(axis=1).min())
-        if weakest * len(rows) < 0.5 * (1 - (len(rows) / columns) ** 0.5) ** 2 * energy:
-            return True
-    return bool(best > (energy - best) / dof * free_threshold(problem, columns, dof))
 
 
-def _explains_better(free: Fit, tones: Fit) -> bool:
-    """Compare the costs, with each target charged what noise could gain in its place."""
-    surcharge = (charge(free) - charge(tones)) * min(free.noise, tones.noise)
-    if not free.cell_excess.any():
-        return free.cost + surcharge < tones.cost
-    # An imperfect array decides the costs, so ask instead what the tones leave outside their cells.
-    leftover = (tones.noise - free.noise) * tones.noise_dof
-    missed = free.energies.min() if len(tones) < len(free) else tones.problem.energy - tones.cost
-    if leftover > max(UNSTEADY * missed, -surcharge, 0):
-        return True
-    # Tones keep close targets apart by their Dopplers, which a free fit on such an array cannot.
-    apart = bool(free.inflation.max() < 1.5)
-    return apart and len(free) < len(tones) and free.cost + surcharge < 1.5 * tones.cost
+def restart(disturbance: Disturbance) -> Disturbance:
+    """The fit of a lone cluster, or a better one if its most crowded cell is built up from another echo.
+
+    Where sidelobes add up, the strongest peak is no echo, and all that follow make up for it.
+    """
+    fit, crowd = disturbance.fit, disturbance.mates.sum(axis=2)
+    if len(crowd) > 1 or not ((crowd > 2) | ((crowd > 1) & (disturbance.of_echoes.cells.excess > 0))).any():
+        return disturbance
+    cell = disturbance.mates[0, crowd.argmax()]
+    firsts = np.argsort(-disturbance.energies[0] * cell)[: min(cell.sum(), _RESTARTS)]
+    copies = np.zeros(len(firsts), int)
+    starts = fit.echoes.take(copies, compact=False).without(cell & (np.arange(len(cell)) != firsts[:, None]))
+    noise = disturbance.mean_noise[copies]
+    # Each is held in place for a round, or it would slide back to the false peak.
+    trials = prune(
+        grow(Fit(fit.clusters.take(copies), starts.take(slice(None)), fit.variance[copies]))[0]
+    ).fit
+    size, counts = fit.clusters.data[0].size, trials.echoes.active.sum(axis=1) - fit.echoes.active.sum()
+    left, own = (np.maximum(cost - size * noise[0], noise[0] * size**0.5) for cost in (trials.cost, fit.cost))
+    # Wrong echoes fit a little better by being more, so each must cut what is left to a third.
+    scores = np.where(trials.cost < fit.cost + 10 * noise, left * 3.0**counts, np.inf)
+    if scores.min() > own[0] / 2:
+        return disturbance
+    return Disturbance(
+        Fit(fit.clusters, trials.echoes.take(scores.argmin(axis=0, keepdims=True)), fit.variance)
+    )
+
+
+def fill(disturbance: Disturbance, count: int) -> Disturbance:
+    """The best fit of one cluster with so many echoes, real or not."""
+    while (fit := disturbance.fit).echoes.active.sum() < count:
+        candidates = Search(disturbance).tones(True)
+        assert candidates is not None
+        starts = _starts(fit.clusters, fit.echoes.take(slice(None)), candidates.points[0])
+        copies = np.zeros(len(starts.active), int)
+        trials = Disturbance(refine(fit.clusters.take(copies), starts, fit.mean_cost[copies], iterations=25))
+        # An echo too many must not split a true one, to fit the array's errors or rounding.
+        exact = not disturbance.of_echoes.cells.excess.any() and fit.mean_cost[0] > DYNAMIC_RANGE
+        sound = trials.inflation.max(axis=1) < (100 if exact else 2)
+        odds = prior_odds(fit.clusters, trials.fit.echoes.points).sum(axis=1)
+        best = np.where(sound, trials.fit.cost / trials.noise.mean() - odds, np.inf).argmin(
+            axis=0, keepdims=True
+        )
+        echoes = trials.fit.echoes if sound.any() else starts
+        disturbance = Disturbance(Fit(fit.clusters, echoes.take(best), fit.mean_cost))
+    return disturbance
+
+
+def _starts(clusters: Clusters, echoes: Echoes, points: RealArray) -> Echoes:
+    """One cluster's echoes and one more, in many ways: with each candidate (M, 5), and with each echo split
+    along each angle. One echo midway hides a close pair from a search."""
+    manifold, width = clusters.manifold, echoes.active.shape[1]
+    split, axis = np.divmod(np.arange(min(width, 8) * manifold.angles), manifold.angles)
+    steps = np.eye(manifold.angles)[axis] * 0.3 / manifold.widths[0]
+    added = np.concatenate([points, manifold.moved(echoes.points[0, split], steps)])
+    copies = echoes.take(np.zeros(len(added), int))
+    copies.points[len(points) + np.arange(len(split)), split] = manifold.moved(
+        echoes.points[0, split], -steps
+    )
+    return copies.joined(Echoes.tones(added[:, None], np.ones((len(added), 1), bool), clusters.slow.pulses))

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 
+import tbmimo
 from support.echoes import bench_of, echo, element_gains, gaussian, line, noisy, scene
 from support.ml import BEAMS, BENCHES, generators, paper_bench, solve, thetas
 from support.tools import ROOT
-from tbmimo.dsp.doa.ml.pursuit import MOST_COUNTED
+from tbmimo.dsp.doa.ml.proposal import MAX_COUNTED
 from tbmimo.model.flags import Flag
 
 RNG = np.random.default_rng
@@ -147,7 +148,7 @@ def test_a_dead_receiver_is_dropped_and_flagged(name, hears_noise):
     bench = BENCHES[name]
     alive = np.arange(bench.shape[2]) != 1
     tensor = scene(RNG(0), bench, [12], snr_db=20, rx_gains=alive) * (1 if hears_noise else alive[:, None])
-    result = solve(tensor, bench)
+    result = tbmimo.estimate(tbmimo.Frame.of_tensor(bench, tensor))
     assert (thetas(result), result.flags) == (pytest.approx([12], abs=0.3), (Flag.DEAD_CHANNEL,))
 
 
@@ -185,7 +186,7 @@ def test_a_count_that_stops_says_so():
     result = solve(
         scene(rng, bench, rng.uniform(-60, 60, 28), np.linspace(-0.45, 0.45, 28), 10, pulses=128), bench
     )
-    assert (len(result.targets), result.flags) == (MOST_COUNTED, (Flag.TARGET_LIMIT,))
+    assert (len(result.targets), result.flags) == (MAX_COUNTED, (Flag.TARGET_LIMIT,))
 
 
 def test_the_manual_explains_every_flag():

@@ -1,0 +1,61 @@
+"""What may remain of the subtracted background: the clutter residue."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tbmimo.dsp.chain.schedule import gate_m
+from tbmimo.model.arrays import ComplexArray, RealArray
+from tbmimo.model.config.schema import BenchConfig
+from tbmimo.model.wiring import has_reference
+
+#: A background this much stronger than all else in its gate could, if its scale is 1 % off, bend the rest.
+DOMINANT = 10 ** (20 / 10)
+#: Drift changes that scale by less than this: 6 degrees, or 1 dB. More is a target, or its shadow.
+_MAX_SCALE = 0.1
+#: Without a reference, an echo within so many gates of the leakage pulls the origin of time and phase.
+PULLING_GATES = 3.5
+#: The rms share by which each path of a room is taken to change after the background was measured: -40 dB.
+PATH_CHANGE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Residue:
+    #: (G, S, K, N): what may be left in each gate at an unknown scale, to be fitted with the targets. It is
+    #: zero where the background is too weak for that to matter.
+    nuisance: ComplexArray
+    #: (G,): the scale at which each gate holds it.
+    scales: ComplexArray
+    #: (G,): the background's energy in each gate's whole tensor.
+    energy: RealArray
+
+
+def residue_of(
+    gates: ComplexArray, range_m: RealArray, background: ComplexArray, config: BenchConfig
+) -> Residue:
+    """For gates (G, S, K, N, Q) from which `background` (G, S, K, N) has been subtracted."""
+    pulses, patterns = gates.shape[-1], background.reshape(len(gates), -1).astype(complex)
+    # A matrix product is several times quicker than `mean`.
+    static = (gates.reshape(-1, pulses) @ np.full(pulses, 1 / pulses, gates.dtype)).reshape(patterns.shape)
+    strength = np.vecdot(patterns, patterns).real
+    pulled = np.zeros(len(gates), bool)
+    if not has_reference(config):
+        pulled = np.abs(range_m) < PULLING_GATES * gate_m(config)
+        pulled &= strength[pulled].any()
+        # A pull leaves the leakage's own pattern, even in a gate that lies in a null of its range response.
+        patterns[pulled] = patterns[np.argmax(strength * pulled)]
+    own = np.vecdot(patterns, patterns).real
+    scales = np.vecdot(patterns, static) / (own + 1e-100)
+    rest = np.vecdot(static, static).real - np.abs(scales) ** 2 * own
+    fitted = pulled | ((strength > DOMINANT * rest) & (np.abs(scales) < _MAX_SCALE))
+    return Residue((patterns * fitted[:, None]).reshape(background.shape), scales * fitted, strength * pulses)
+
+
+def path_change(in_beam: RealArray, energy: RealArray, channels: int, margin: float) -> RealArray:
+    """The energy that a change of the background's paths may put in a beam that holds `in_beam` of its
+    `energy`.
+
+    That takes a path which stands out from the rest of its gate by the detector's `margin`. The change of a
+    diffuse background is diffuse too, and shows in the residual.
+    """
+    return np.asarray(margin * PATH_CHANGE * np.maximum(in_beam - margin * energy / channels, 0))

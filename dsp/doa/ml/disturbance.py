@@ -1,0 +1,319 @@
+"""The disturbance that a fit leaves, and the one test of a target against it.
+
+The test is the generalised likelihood-ratio test (GLRT): the statistic is the energy that a target explains,
+and it must exceed what noise, other gates and the array's errors together could give.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tbmimo.dsp.array.slow_time import hann
+from tbmimo.dsp.array.steering import power
+from tbmimo.dsp.detect.cfar import f_quantile, gamma_quantile
+from tbmimo.dsp.detect.noise import noise_along_doppler
+from tbmimo.dsp.detect.spill import MAX_DRIFT, Cells, max_error
+from tbmimo.dsp.doa.ml.fit import Fit
+from tbmimo.dsp.doa.ml.model import DYNAMIC_RANGE
+from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
+
+#: Receivers' noise is never quite independent, so a band must have this share of its power more in one beam,
+#: however long it is observed: the "SNR wall" of Tandra and Sahai (2008).
+_SNR_WALL = 0.1
+#: A Hann window leaves a true peak more than this share of its power, and a sidelobe far less.
+TRUE_PEAK = 0.2
+#: The frame's own level is taken to be good to 10 %.
+_FRAME_DOF = 100
+#: Signals that share more than this of their power are in one cell: tones within half a Doppler bin.
+SAME_CELL = 0.4
+#: A fit that a random snapshot allows with this chance proves nothing.
+_BY_CHANCE = 0.05
+_TINY = 1e-100
+
+
+@dataclass(frozen=True, eq=False)
+class Test:
+    """M targets in question in each cluster. Each field is (B, M)."""
+
+    cells: Cells
+    #: (B, M, L): the share of its slow-time signal that lies in each fitted echo's tone or band.
+    overlaps: RealArray
+    #: (B, M, L): the share of it that follows each fitted echo's own signal.
+    coherence: RealArray
+    #: How many amplitudes it has, and the noise power in each.
+    amplitudes: RealArray
+    noise: RealArray
+    #: What its statistic must exceed, for the noise. The array's errors come on top.
+    threshold: RealArray
+    #: The energy of the background in its cell.
+    background: RealArray
+
+
+class Disturbance:
+    def __init__(self, fit: Fit) -> None:
+        self.fit, clusters, echoes = fit, fit.clusters, fit.echoes
+        _, size, columns, pulses = clusters.data.shape
+        #: (B, Q): the residual's energy in each Doppler bin, and its degrees of freedom there.
+        self.energy: RealArray = power(fit.residual).sum(axis=(1, 2))
+        #: (B, L, Q): how each echo is spread over the bins.
+        self.support = np.where(fit.extended[..., None], echoes.bands, power(fit.tones))
+        # Each real parameter takes up half a complex value.
+        taken = columns + ~fit.extended * (clusters.manifold.angles + (pulses > 1)) / 2
+        dof = size * columns - (taken[:, None] @ self.support)[:, 0]
+        if clusters.background is not None:
+            dof -= clusters.background.reshape(len(dof), -1).any(axis=1, keepdims=True) * power(
+                clusters.slow.static
+            )
+        self.dof = (
+            np.maximum(dof, 0.5)
+            / clusters.slow.noise_gain
+            * (1 - clusters.slow.moving_only * (clusters.slow.dopplers == 0))
+        )
+        #: (B, L)
+        self.energies: RealArray = power(fit.signals).sum(axis=(2, 3))
+        # A cut is too short to tell noise from echoes.
+        noise = dof = np.zeros(self.dof.shape)
+        if not clusters.slow.is_cut:
+            residual, kept = self.without_errors
+            noise, dof = noise_along_doppler(
+                self.energy if residual is fit.residual else power(residual).sum(axis=(1, 2)), self.dof * kept
+            )
+        floor = clusters.floor * clusters.slow.noise_gain
+        agrees = noise <= floor * gamma_quantile(dof, 2.0)
+        #: (B, Q): the power in one entry of each bin, and the degrees of freedom that it was measured on.
+        self.noise: RealArray = np.maximum(np.where(agrees, floor, noise), DYNAMIC_RANGE)
+        self.noise_dof: RealArray = np.where(agrees, np.maximum(dof, _FRAME_DOF), dof)
+
+    @cached_property
+    def without_errors(self) -> tuple[ComplexArray, RealArray]:
+        """The residual without all that follows an echo's slow-time signal, in any channel; and the share
+        (B, Q) of each bin's noise that it keeps.
+
+        That part holds the echo's errors, whose Doppler sidelobes would pass for noise in every bin.
+        """
+        fit, (count, size, columns, pulses) = self.fit, self.fit.residual.shape
+        if not 0 < 2 * (width := self.energies.shape[1]) <= columns * pulses:
+            return fit.residual, np.ones((count, pulses))
+        units = fit.signals.reshape(count, width, -1) * (self.energies[..., None] + _TINY) ** -0.5
+        adjoint, residual = units.conj().swapaxes(1, 2), fit.residual.reshape(count, size, -1)
+        duals = np.linalg.inv(units @ adjoint + 1e-6 * np.eye(width)) @ units
+        kept = 1 - (units.conj() * duals).real.sum(axis=1).reshape(count, columns, pulses).mean(axis=1)
+        return (residual - (residual @ adjoint) @ duals).reshape(fit.residual.shape), kept * (kept > 0.1)
+
+    @cached_property
+    def sidelobes(self) -> BoolArray:
+        """(B, Q): the bins whose residual is mostly Doppler sidelobes, which a Hann window takes away."""
+        if self.fit.clusters.slow.is_cut or self.energy.shape[1] < 8:
+            return np.zeros(self.energy.shape, bool)
+        return np.asarray(power(hann(self.fit.residual)).sum(axis=(1, 2)) < TRUE_PEAK * self.energy)
+
+    @property
+    def mean_noise(self) -> RealArray:
+        """(B,): the noise power in one entry."""
+        return np.asarray(self.noise.mean(axis=1) / self.fit.clusters.slow.noise_gain)
+
+    @cached_property
+    def imbalance(self) -> RealArray:
+        """(B,): by what share the noisiest channel's residual exceeds the mean."""
+        channels = power(self.fit.residual).sum(axis=(2, 3))
+        return np.asarray(channels.max(axis=1) / (channels.mean(axis=1) + _TINY) - 1)
+
+    def test(
+        self,
+        steering: ComplexArray,
+        signals: ComplexArray,
+        support: RealArray,
+        extended: BoolArray,
+        removed: RealArray | None = None,
+    ) -> Test:
+        """For targets with steering vectors (B, M, P), signals (B, M, F, Q) and their `support` (B, M, Q).
+
+        They are the fit's own echoes, or else candidates that would take `removed` (B, M) from the residual.
+        """
+        fit, clusters = self.fit, self.fit.clusters
+        manifold, (count, size, columns, pulses) = clusters.manifold, clusters.data.shape
+        powers = power(signals).sum(axis=2)
+        energy = powers.sum(axis=2) + _TINY
+        shares = powers / energy[..., None]
+        units = signals.reshape(count, -1, columns * pulses).conj() * energy[..., None] ** -0.5
+        residual = units @ fit.residual.reshape(count, size, -1).swapaxes(1, 2)
+        held = units @ fit.signals.reshape(count, -1, columns * pulses).swapaxes(1, 2)
+        coherence = power(held) / (self.energies[:, None] + _TINY)
+        overlaps = coherence
+        if fit.segments is not None:
+            overlaps = np.where(fit.extended[:, None], shares @ self.support.swapaxes(1, 2), coherence)
+        dof = size - overlaps.sum(axis=2) - coherence.sum(axis=2) * (manifold.angles / 2)
+        if removed is None:
+            held = held * (1 - np.eye(held.shape[1]))
+        else:
+            residual = residual - np.vecdot(steering, residual)[..., None] * steering
+            dof -= 1 + manifold.angles / 2
+        others, background = held @ fit.steering, np.zeros(energy.shape)
+        max_errors = max_error(manifold) * power(held).sum(axis=2)
+        if clusters.background is not None and fit.scale is not None:
+            static = units.reshape(signals.shape) @ clusters.slow.static
+            whole = (static * (1 + fit.scale[:, None, None])) @ clusters.background.swapaxes(1, 2)
+            background = np.vecdot(whole, whole).real
+            others, max_errors = (
+                others + whole * (MAX_DRIFT / max_error(manifold)) ** 0.5,
+                max_errors + MAX_DRIFT * background,
+            )
+            dof -= power(static).sum(axis=2) * (background > 0)
+
+        noise, noise_dof = (shares @ np.stack([self.noise, self.noise_dof], axis=2)).transpose(
+            2, 0, 1
+        ) + _TINY
+        bins = support.sum(axis=2)
+        amplitudes = columns * np.where(extended, np.maximum(bins / clusters.slow.noise_gain, 1), 1)
+        level, level_dof, wall, evenness = noise, noise_dof, np.zeros(1), np.ones(1)
+        if columns > 1 or extended.any():
+            # Many amplitudes are tested against the other beams of their own bins, whatever those hold.
+            own, own_dof = (support @ np.stack([self.energy, self.dof], axis=2)).transpose(2, 0, 1)
+            if removed is not None:
+                own, own_dof = np.maximum(own - removed, 0), own_dof - amplitudes
+            own = np.maximum(
+                own / np.maximum(own_dof, 0.5), np.vecdot(shares, clusters.floor[:, None]) + DYNAMIC_RANGE
+            )
+            # In coloured noise the loudest bins count the most, so they act as fewer (Satterthwaite, 1946).
+            first, second = (support @ np.stack([self.noise, self.noise**2], axis=2)).transpose(2, 0, 1)
+            evenness = np.where(extended, first**2 / (second * bins + _TINY), 1).clip(1 / amplitudes, 1)
+            own_dof = own_dof * evenness
+            counts = extended | ((columns > 1) & (own > noise * gamma_quantile(own_dof, 2.0)))
+            level, level_dof = np.where(counts, own, noise), np.where(counts, own_dof, noise_dof)
+            noise = np.where(extended, own, noise)
+            # Unequal noise is the same in every beam, until another band has taken one beam away.
+            beside = np.minimum(
+                ((overlaps * fit.extended[:, None]).sum(axis=2) - (removed is None)).clip(0), 1
+            )
+            wall = extended * amplitudes * (1 + _SNR_WALL + beside * self.imbalance[:, None])
+        needed = level * np.maximum(
+            f_quantile(amplitudes * evenness, level_dof, clusters.chance) / evenness, wall
+        )
+        net = np.maximum(energy - (amplitudes - 1) * level, 0)
+        cells = Cells(
+            manifold, steering, others, residual, net, max_errors, np.maximum(dof, 0.5), noise, noise_dof
+        )
+        return Test(cells, overlaps, coherence, amplitudes, level, needed, background)
+
+    @cached_property
+    def of_echoes(self) -> Test:
+        """The test of the fit's own echoes."""
+        return self.test(self.fit.steering, self.fit.signals, self.support, self.fit.extended)
+
+    @cached_property
+    def inflation(self) -> RealArray:
+        """(B, L): by what factor the other echoes raise the variance of each one's amplitudes."""
+        fit = self.fit
+        inflation = np.abs(fit.inverse.diagonal(0, 1, 2))
+        if fit.segments is not None:
+            by_bin = np.abs(fit.band_inverse.diagonal(0, 2, 3)).swapaxes(1, 2) @ fit.segments.members
+            weighted = (power(fit.signals).sum(axis=2) * fit.echoes.bands / (by_bin + _TINY)).sum(axis=2)
+            inflation = np.where(fit.extended, self.energies / (weighted + _TINY), inflation)
+        if (background := fit.clusters.background) is not None:
+            static = (fit.signals @ fit.clusters.slow.static.conj()).conj()
+            alike = power(((fit.steering.conj() @ background) * static).sum(axis=2))
+            alike /= self.energies * power(background).sum(axis=(1, 2))[:, None] + _TINY
+            inflation = inflation / np.maximum(1 - alike, 1e-9)
+        return np.asarray(np.maximum(inflation, 1))
+
+    @cached_property
+    def statistics(self) -> RealArray:
+        """(B, L): the energy that would go unexplained without each echo, if the others stayed in place."""
+        return np.asarray(self.energies / self.inflation)
+
+    @cached_property
+    def mates(self) -> BoolArray:
+        """(B, L, L): which echoes share a cell, each with itself too."""
+        active = self.fit.echoes.active
+        return np.asarray((self.of_echoes.coherence > SAME_CELL) & active[:, None] & active[..., None])
+
+    @cached_property
+    def scrambled(self) -> BoolArray:
+        """(B, L): which cells are one echo behind large phase errors, however many echoes were fitted.
+
+        Such an echo has its usual magnitude on every channel. Several true ones interfere, and do not.
+        """
+        cells, steering = self.of_echoes.cells, self.fit.steering
+        if (
+            not (cells.excess.any() or self.mates.sum(axis=2).max() > 1)
+            or self.fit.clusters.background is not None
+        ):
+            return np.zeros(cells.excess.shape, bool)
+        whole = cells.others + cells.residual + np.sqrt(self.energies)[..., None] * steering
+        total, size = np.vecdot(whole, whole).real, steering.shape[2]
+        in_magnitude = total - np.vecdot(np.abs(steering), np.abs(whole)) ** 2
+        in_all = total - power(np.vecdot(steering, whole))
+        # Other echoes put half of what they add into the magnitudes. Phase errors put nothing there.
+        phases = (in_all > 2 * max_error(cells.manifold) * total) & (in_magnitude < in_all / 4)
+        phases &= in_all > 10 * size * cells.noise
+        fits = in_magnitude / ((size - 1) / 2) < np.maximum(
+            cells.left / cells.dof, gamma_quantile(size / 2) * cells.noise
+        )
+        return np.asarray((self.mates & (phases & fits)[:, None]).any(axis=2))
+
+    @cached_property
+    def overfitted(self) -> BoolArray:
+        """(B, L): which cells hold so many echoes that these might leave as little of any random snapshot.
+
+        Each choice of n among the array's directions leaves less than a share s with the chance s^dof.
+        """
+        cells, crowd = self.of_echoes.cells, self.mates.sum(axis=2)
+        if crowd.max() < 2:
+            return np.zeros(crowd.shape, bool)
+        directions = 2 * np.prod(1 + 2 * cells.manifold.widths)
+        # A weak echo's place is settled by what the stronger ones leave, so the count starts from each in
+        # turn.
+        weaker = self.mates & (self.energies[:, None] <= self.energies[..., None])
+        rest, count = (weaker @ self.statistics[..., None])[..., 0], np.maximum(weaker.sum(axis=2), 1)
+        chance = count * np.log(np.e * directions / count) + cells.dof * np.log(
+            (cells.left + _TINY) / (rest + cells.left + _TINY)
+        )
+        return np.asarray((crowd > 1) & (cells.excess > 0) & (chance > np.log(_BY_CHANCE)))
+
+    @cached_property
+    def slopes(self) -> ComplexArray:
+        """(B, L, angles, P): the unit vectors along which each echo's angles change its steering vector."""
+        steering, slopes = (
+            self.fit.steering[:, :, None],
+            self.fit.jacobian[:, :, 1 : 1 + self.fit.clusters.manifold.angles],
+        )
+        slopes = slopes - np.vecdot(steering, slopes)[..., None] * steering
+        return np.asarray(slopes * (np.vecdot(slopes, slopes).real[..., None] + _TINY) ** -0.5)
+
+    @cached_property
+    def glint(self) -> RealArray:
+        """(B, L): the residual's energy along each echo's slopes. An echo with a width in angle leaves
+        that."""
+        return np.asarray(
+            power(np.vecdot(self.slopes, self.of_echoes.cells.residual[:, :, None])).sum(axis=2)
+        )
+
+    @cached_property
+    def poor(self) -> BoolArray:
+        """(B, L): which echoes lie in a cell that the model does not explain."""
+        cells = self.of_echoes.cells
+        if not cells.excess.any():
+            return self.scrambled
+        gross = cells.is_gross(cells.excess - (self.mates @ self.glint[..., None])[..., 0])
+        return np.asarray((gross | self.scrambled) & self.fit.echoes.active)
+
+    @cached_property
+    def thresholds(self) -> RealArray:
+        """(B, L): what each echo's statistic must exceed.
+
+        The strongest of a cell is no ghost of the others. If the cell is poor it stays, to carry the flag.
+        """
+        test, manifold = self.of_echoes, self.fit.clusters.manifold
+        stronger = (self.mates & (self.energies[:, None] > self.energies[..., None])).any(axis=2)
+        principal = ~stronger & (max_error(manifold) * self.energies > test.cells.max_errors * 0.25)
+        principal |= (
+            ~stronger & self.poor & (max_error(manifold) * self.energies > MAX_DRIFT * test.background)
+        )
+        # An echo stronger than its whole cluster is half of a cancelling pair. That takes an exact fit, and
+        # an order of magnitude more evidence.
+        pairs = (test.overlaps > SAME_CELL) & (power(self.fit.spatial) > 0.5) & (self.energies > 1)[:, None]
+        cancels = (pairs & (self.energies[:, None] > self.energies[..., None])).any(axis=2)
+        cancels &= (test.cells.excess > 0) | (self.statistics < 10 * test.threshold)
+        spill = np.where(self.poor, np.inf, test.cells.spill())
+        return np.asarray(test.threshold + np.where(cancels, np.inf, np.where(principal, 0, spill)))

@@ -1,0 +1,137 @@
+"""Standard errors, from the Fisher matrix of the joint fit and the disturbance along each echo's slopes."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from tbmimo.dsp.array.manifold import DIRECTION, Manifold
+from tbmimo.dsp.array.steering import power
+from tbmimo.dsp.detect.cfar import gamma_quantile
+from tbmimo.dsp.detect.spill import error_energies
+from tbmimo.dsp.doa.ml.disturbance import Disturbance
+from tbmimo.dsp.doa.ml.search import tracks_of
+from tbmimo.model.arrays import RealArray
+from tbmimo.model.bench import Bench
+
+#: The standard deviation of an angle that may be anywhere in half a turn.
+_ANY_ANGLE = np.pi / 12**0.5
+_TINY = 1e-100
+
+
+def _student(dof: RealArray) -> RealArray:
+    """What a variance measured on few complex values must grow by, for two standard errors to hold 95 %:
+    the square of Student's quantile over the normal one, as Fisher's series in 1 / dof gives it."""
+    dof = np.maximum(dof, 1)
+    return np.asarray((1 + 0.65 / dof + 0.4 / dof**2) ** 2)
+
+
+def _beyond(energy: RealArray, dof: RealArray, noise: RealArray) -> RealArray:
+    """The power in each of `dof` values beyond the noise, where it is two standard deviations."""
+    level = energy / np.maximum(dof, 0.5)
+    return np.asarray((level * _student(dof) - noise) * (level > noise * gamma_quantile(dof, 2.0)))
+
+
+def error_levels(disturbance: Disturbance) -> RealArray:
+    """(B, L): the power of the disturbance along each echo's slopes, which is what moves its angles."""
+    fit, test, cells = disturbance.fit, disturbance.of_echoes, disturbance.of_echoes.cells
+    manifold, slopes, energies = cells.manifold, disturbance.slopes, disturbance.energies
+    echoes = cells.others + np.sqrt(energies)[..., None] * fit.steering
+    held, dimensions = error_energies(
+        manifold, echoes, np.concatenate([cells.residual[:, :, None], slopes], axis=2)
+    )
+    # The fit has taken its parameters out of each kind's dimensions, beyond the one amplitude that is not in
+    # them.
+    dof = dimensions[:, None, None] - (manifold.size - 1 - cells.dof) / len(dimensions)
+    # A kind with hardly any left borrows one from the mean of all.
+    pooled = held[..., 0].sum(axis=0) / np.maximum(dof.sum(axis=0), 0.5)
+    dof = np.maximum(dof, 0)
+    kinds = _beyond(held[..., 0] + pooled, np.minimum(dof + 1, dof.sum(axis=0)), cells.noise) * np.minimum(
+        1, dof.sum(axis=0) / (dof + 1)
+    )
+    structured = (kinds[..., None] * held[..., 1:]).sum(axis=0).max(axis=2)
+    if len(dimensions) == 1:
+        structured = structured * (dof[0] >= 1) * (cells.excess > 0)
+    levels = np.maximum(structured, _beyond(cells.left, cells.dof, cells.noise))
+    # What lies along a slope in quadrature is a sample of what lies along it in phase, and moves the angle.
+    levels = np.maximum(levels, (cells.excess > 0) * (disturbance.glint > cells.left / 2) * disturbance.glint)
+    # Where the model fails, nothing says that the residual spreads evenly.
+    levels = np.maximum(levels, disturbance.poor * cells.excess) + test.noise * _student(cells.noise_dof)
+    if fit.segments is not None:
+        # The parts of an extended echo have angles of their own. Their scatter gives a sandwich estimate.
+        scatter = power(tracks_of(disturbance, slopes.reshape(len(slopes), -1, manifold.size)))
+        weights = power(fit.signals) / (energies[..., None, None] + _TINY)
+        scatter = (scatter.reshape(*slopes.shape[:3], *weights.shape[2:]) * weights[:, :, None]).sum(
+            axis=(3, 4)
+        )
+        levels = np.where(
+            fit.extended, np.maximum(levels, fit.clusters.slow.noise_gain * scatter.max(axis=2)), levels
+        )
+    # Free amplitudes soak up noise, which the Fisher matrix takes for signal.
+    return np.asarray(levels * (energies / np.maximum(cells.energy, 0.05 * energies + _TINY)) ** 2 + _TINY)
+
+
+def covariances(disturbance: Disturbance, levels: RealArray) -> tuple[RealArray, RealArray]:
+    """The covariance (B, L, angles, angles) of each echo's angular coordinates, and its Doppler's
+    variance."""
+    fit, manifold = disturbance.fit, disturbance.fit.clusters.manifold
+    (count, width, parameters), angles = fit.precisions.shape, manifold.angles
+    scale = np.sqrt(2 / levels).repeat(parameters, axis=1)
+    # No parameter is less known than to ten times its whole range.
+    fisher = fit.information[0] * scale[:, None] * scale[..., None]
+    fisher += (fit.precisions.reshape(count, -1, 1) + 1e-2) * np.eye(width * parameters)
+    norms = np.abs(fisher.diagonal(0, 1, 2)) ** -0.5
+    norms = norms[:, None] * norms[..., None]
+    inverse = np.linalg.inv(fisher * norms + 1e-13 * np.eye(width * parameters)) * norms
+    each = np.arange(width)
+    blocks = inverse.reshape(count, width, parameters, width, parameters)[:, each, :, each].swapaxes(0, 1)
+    covariance = blocks[..., :angles, :angles] + _unseen(disturbance)
+    return covariance, np.abs(blocks[..., -1, -1])
+
+
+def _unseen(disturbance: Disturbance) -> RealArray:
+    """What the array's errors add that look like a change of angle, and so leave no residual.
+
+    A calibration's own figures always count. The assumed ones count where the residual has too few
+    dimensions to speak for them.
+    """
+    fit, manifold = disturbance.fit, disturbance.fit.clusters.manifold
+    known, use_rx = manifold.bench.uncertainty, "B" in manifold.parts
+    tangents = manifold.tangents(fit.echoes.points)
+    if manifold.bench.geometry.is_flat:
+        tangents = tangents * [1, 1, 0]
+    blind = disturbance.of_echoes.cells.dof < 1.25
+    whole, pointing = (_direction_covariance(manifold.bench, use_rx, channels) for channels in (True, False))
+    directions = np.where((blind | known.measured)[..., None, None], whole, pointing)
+    return np.asarray(tangents @ directions @ tangents.swapaxes(2, 3))
+
+
+@lru_cache(maxsize=64)
+def _direction_covariance(bench: Bench, use_rx: bool, channels: bool) -> RealArray:
+    known = bench.uncertainty if channels else replace(bench.uncertainty, tx_share=0.0, rx_share=0.0)
+    return known.direction_covariance(bench.geometry, use_rx)
+
+
+def angle_stds(manifold: Manifold, points: RealArray, covariance: RealArray) -> RealArray:
+    """The standard errors (T, angles) of theta and phi in radians, for points (T, 5)."""
+    x, y, z = points[:, DIRECTION].T
+    if manifold.angles == 1:
+        return _arcsine_std(np.abs(x), np.sqrt(np.abs(covariance[:, 0, 0])))[:, None]
+    sine, theta, flat = np.hypot(x, y), np.arctan2(y, x), manifold.bench.geometry.is_flat
+    outward = np.stack([np.cos(theta), np.sin(theta), 0 * z], axis=1)
+    around = np.stack([-np.sin(theta), np.cos(theta), 0 * z], axis=1)
+    if not flat:
+        outward = outward * z[:, None] - np.outer(sine, [0, 0, 1])
+    rates = np.stack([around, outward], axis=1) @ manifold.tangents(points).swapaxes(1, 2)
+    across, along = np.sqrt(np.abs(np.vecdot(rates @ covariance, rates))).T
+    theta_std = np.minimum(across / (sine + _TINY), 2 * _ANY_ANGLE)
+    return np.stack([theta_std, _arcsine_std(sine, along) if flat else np.minimum(along, _ANY_ANGLE)], axis=1)
+
+
+def _arcsine_std(sine: RealArray, std: RealArray) -> RealArray:
+    """Half of what two standard errors of a sine move its angle by, toward the side where that is more.
+
+    Unlike the derivative, this stays finite and true at endfire.
+    """
+    low, middle, high = np.arcsin((sine + 2 * std * np.arange(-1, 2)[:, None]).clip(-1, 1))
+    return np.asarray(np.maximum(middle - low, high - middle) / 2)

@@ -1,0 +1,197 @@
+"""Which candidates join the fit: as new echoes, or as more of an extended one."""
+
+import numpy as np
+
+from tbmimo.dsp.array.manifold import DOPPLER
+from tbmimo.dsp.array.steering import power
+from tbmimo.dsp.detect.spill import GROSS_ERROR
+from tbmimo.dsp.doa.ml.disturbance import SAME_CELL, Disturbance
+from tbmimo.dsp.doa.ml.model import DYNAMIC_RANGE, Echoes
+from tbmimo.dsp.doa.ml.search import Candidates, tracks_of
+from tbmimo.dsp.doa.ml.spread import Spectra, is_true_peak, with_bands
+from tbmimo.model.arrays import BoolArray, RealArray
+
+#: Counting stops at so many echoes in a cluster: the joint fit takes cubic time.
+MAX_COUNTED = 24
+#: A candidate is refined from this share of its threshold, which covers the grid's loss.
+PROMISING = 0.75
+#: Up to so many equal echoes in a cell may hide each other. The strongest then has this share of the cell.
+_MASKED_SHARE = 1 / 6
+#: With so few pulses, echoes that are not fitted yet fill every bin, and the noise cannot be measured.
+FEW_PULSES = 4
+#: A peak that an echo's own beam holds to this share is in its direction: within a sixth of a beamwidth.
+_SAME_DIRECTION = 0.9
+_TINY = 1e-100
+
+
+class Proposal:
+    """Candidates (B, M) as they would be if each were added alone."""
+
+    def __init__(self, disturbance: Disturbance, candidates: Candidates) -> None:
+        self._disturbance, self._candidates = disturbance, candidates
+        fit, clusters, points = disturbance.fit, disturbance.fit.clusters, candidates.points
+        self._steering = steering = clusters.manifold.steering(points, clusters.whitener)
+        self._tracks = tracks_of(disturbance, steering)
+        self._is_band = bool(candidates.bands.any())
+        self._tones = clusters.slow.tones(points[..., DOPPLER])[:, :, 0]
+        if self._is_band:
+            signals, support = self._tracks * candidates.bands[:, :, None], candidates.bands * 1.0
+        else:
+            signals = np.vecdot(self._tones[:, :, None], self._tracks)[..., None] * self._tones[:, :, None]
+            support = power(self._tones)
+        self._energy, self._support = power(signals).sum(axis=(2, 3)), support
+        # The fitted echoes have taken up part of a candidate near them, which a joint fit gives back.
+        spatial = fit.steering.conj() @ steering.swapaxes(1, 2)
+        visible, self._in_a_band = np.ones(self._energy.shape), np.zeros(self._energy.shape)
+        if not self._is_band:
+            alike = spatial * (fit.tones.conj() @ self._tones.swapaxes(1, 2)) * ~fit.extended[..., None]
+            visible -= (alike.conj() * (fit.inverse @ alike)).real.sum(axis=1)
+        if fit.segments is not None:
+            taken = (spatial[:, None].conj() * (fit.band_inverse @ spatial[:, None])).real.sum(axis=2)
+            shares = fit.segments.members @ (support / (support.sum(axis=2, keepdims=True) + _TINY)).swapaxes(
+                1, 2
+            )
+            self._in_a_band = (taken * shares).sum(axis=1)
+            visible *= 1 - self._in_a_band
+        if clusters.background is not None:
+            alike = power(steering.conj() @ clusters.background).sum(axis=2) * (
+                support @ power(clusters.slow.static) / (support.sum(axis=2) + _TINY)
+            )
+            visible *= 1 - alike / (power(clusters.background).sum(axis=(1, 2))[:, None] + _TINY)
+        self._visible = np.maximum(visible, 0.05)
+        self.statistics = self._energy / self._visible
+        extended = np.full(visible.shape, self._is_band)
+        self._test = disturbance.test(steering, signals, support, extended, self.statistics)
+
+    def _promising(self) -> BoolArray:
+        disturbance, test, cells = self._disturbance, self._test, self._test.cells
+        # Beside an echo, that echo's angle has taken up as much again.
+        statistics = (
+            self.statistics * np.minimum(1 / self._visible**2, 2) if not self._is_band else self.statistics
+        )
+        left = np.maximum(cells.left + self._energy - statistics, 0)
+        spill = cells.spill(left)
+        if not self._is_band:
+            # The first echo in a cell shows how much of it is errors.
+            spill = spill * (test.overlaps.sum(axis=2) + (test.background == 0) > _TINY + SAME_CELL)
+        passes = statistics > (1 if self._is_band else PROMISING) * (test.threshold + spill)
+        if self._is_band:
+            return np.asarray(passes)
+        whole = (self._support @ disturbance.energy[..., None])[..., 0] / (self._support**2).sum(axis=2).clip(
+            0.3
+        )
+        share = statistics / (disturbance.energy.sum(axis=1, keepdims=True) + _TINY)
+        masked = (
+            (share > _MASKED_SHARE)
+            & (disturbance.fit.clusters.slow.pulses <= FEW_PULSES)
+            & (statistics > spill + 30 * DYNAMIC_RANGE)
+        )
+        masked &= statistics > 8 * (self._support @ disturbance.fit.clusters.floor[..., None])[..., 0]
+        # In a cell that fits no direction, the best beam has only its chance share.
+        size = cells.manifold.size
+        stands_out = (statistics > _MASKED_SHARE * whole) | (
+            statistics > 7 * test.amplitudes * whole / (size * disturbance.fit.clusters.columns)
+        )
+        stands_out |= (test.overlaps.sum(axis=2) < SAME_CELL) & (
+            statistics == statistics.max(axis=1, keepdims=True)
+        )
+        return np.asarray((passes & stands_out) | masked)
+
+    def accepted(self) -> tuple[Echoes, RealArray, BoolArray]:
+        """The echoes with all candidates that can join at once; the least that one of those explains in each
+        cluster, or 0; and the clusters that had no room."""
+        fit, points = self._disturbance.fit, self._candidates.points
+        clusters, statistics = fit.clusters, self.statistics
+        # No two echoes are a whole number of cycles per pulse apart, to within a Doppler bin.
+        cycles = np.abs(points[..., None, DOPPLER] - fit.echoes.points[:, None, :, DOPPLER])
+        mixed = (
+            (self._test.overlaps > SAME_CELL)
+            & (cycles > 0.75)
+            & (len(clusters.aliases) > 1)
+            & ~fit.extended[:, None]
+        )
+        chosen = self._promising() & ~mixed.any(axis=2) & (self._in_a_band < _SAME_DIRECTION)
+        if not chosen.any():
+            return fit.echoes, np.zeros(len(chosen)), chosen[:, 0]
+        order = statistics + statistics * 1e-9 * np.arange(chosen.shape[1])
+        stronger = order[:, None] > order[..., None]
+        spatial = power(self._steering.conj() @ self._steering.swapaxes(1, 2))
+        slow = power(self._tones.conj() @ self._tones.swapaxes(1, 2))
+        # A candidate waits while a stronger one's sidelobe or errors may be a third of its amplitude.
+        leaks = ((9 * spatial + GROSS_ERROR) * slow * stronger * chosen[:, None]) @ statistics[..., None]
+        chosen &= (statistics > leaks[..., 0]) & ~(stronger & chosen[:, None] & (spatial > 0.5)).any(axis=2)
+        echoes, spread = self._spread(chosen)
+        chosen &= is_true_peak(clusters.slow, self._tracks, self._support)
+        ahead = stronger & chosen[:, None]
+        crowd = self._test.overlaps.sum(axis=2) + (ahead & (slow > SAME_CELL)).sum(axis=2) + 1
+        # One snapshot identifies up to half as many directions as there are channels (Wax and Ziskind, 1989).
+        # With two angles each, a few channels have too few values even for those.
+        rank, values = clusters.manifold.rank, 1 + clusters.manifold.angles / 2
+        most = max(min(rank // 2, (clusters.manifold.size - 0.5) // values), 1)
+        chosen &= crowd < (rank - 1 if self._is_band or clusters.columns > 1 else most) + 0.5
+        room = fit.echoes.active.sum(axis=1, keepdims=True) + ahead.sum(axis=2) < min(
+            MAX_COUNTED, clusters.max_echoes
+        )
+        limited = (chosen & ~room).any(axis=1) & (clusters.max_echoes > MAX_COUNTED)
+        chosen &= room
+        new = Echoes.tones(points, chosen, clusters.slow.pulses)
+        if self._is_band and chosen.any():
+            rows, index = chosen.nonzero()
+            tracks = self._tracks[rows, index]
+            spectra = Spectra(
+                self._disturbance,
+                rows,
+                tracks,
+                0 * tracks,
+                clusters.slow.bins_of(points[rows, index, DOPPLER]),
+                self._candidates.bands[rows, index],
+            )
+            new = with_bands(clusters.slow, new, rows, index, spectra.bands(0.0), spectra.powers)
+        least = np.where(chosen | spread, statistics, np.inf).min(axis=1)
+        return echoes.joined(new), np.where(np.isfinite(least), least, 0), limited
+
+    def _spread(self, chosen: BoolArray) -> tuple[Echoes, BoolArray]:
+        """The echoes with their bands widened over the candidates that are only more of them, and those.
+
+        They are taken out of `chosen`.
+        """
+        disturbance, fit, spread = self._disturbance, self._disturbance.fit, np.zeros_like(chosen)
+        if not fit.echoes.active.any() or fit.clusters.slow.pulses == 1:
+            return fit.echoes, spread
+        tracks = tracks_of(disturbance, fit.steering)
+        if self._is_band:
+            held = self._support @ power(tracks).sum(axis=2).swapaxes(1, 2)
+        else:
+            held = power(tracks @ self._tones.conj().swapaxes(1, 2)[:, None]).sum(axis=2).swapaxes(1, 2)
+        soaked = (self._test.amplitudes - 1) * self._test.noise
+        enough = soaked + _SAME_DIRECTION * (self._energy - soaked) - 3 * self._test.noise
+        rows, index = (chosen & (held.max(axis=2) > enough)).nonzero()
+        if len(rows):
+            # What fits no direction has none to share.
+            held = (
+                held * ~disturbance.of_echoes.cells.is_gross(disturbance.of_echoes.cells.excess / 2)[:, None]
+            )
+            rows, index = (chosen & (held.max(axis=2) > np.maximum(enough, 0))).nonzero()
+        if not len(rows):
+            return fit.echoes, spread
+        dopplers = self._candidates.points[rows, index, DOPPLER]
+        seeds = fit.clusters.slow.bins_of(dopplers)
+        # Of the echoes in that direction, the nearest in Doppler.
+        cycles = np.abs((fit.echoes.points[rows, :, DOPPLER] - dopplers[:, None] + 0.5) % 1 - 0.5)
+        owner = np.where(held[rows, index] > enough[rows, index, None], cycles, np.inf).argmin(axis=1)
+        windows = self._candidates.bands[rows, index]
+        spectra = Spectra(disturbance, rows, tracks[rows, owner], fit.signals[rows, owner], seeds, windows)
+        joins = spectra.joins(fit.extended[rows, owner])
+        if not joins.any():
+            return fit.echoes, spread
+        alike = power(fit.spatial[rows, owner]) * (np.arange(fit.spatial.shape[1]) != owner[:, None])
+        shares = power(fit.signals[rows]).sum(axis=2) / (disturbance.energies[rows, :, None] + _TINY)
+        bands = spectra.bands((alike[..., None] * (shares > 0.05)).max(axis=1))
+        # A peak that is part of an echo but cannot widen its band is no candidate either.
+        chosen[rows[joins], index[joins]] = False
+        joins &= (bands & ~fit.echoes.bands[rows, owner])[np.arange(len(rows)), seeds] | windows.any(axis=1)
+        joins &= (bands & ~fit.echoes.bands[rows, owner]).any(axis=1)
+        spread[rows, index] = joins
+        return with_bands(
+            fit.clusters.slow, fit.echoes, rows[joins], owner[joins], bands[joins], spectra.powers[joins]
+        ), spread

@@ -1,0 +1,168 @@
+"""Doppler spread: when a new peak is only more of a fitted echo, and which bins that echo covers."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tbmimo.dsp.array.manifold import DOPPLER
+from tbmimo.dsp.array.slow_time import SlowTime, hann
+from tbmimo.dsp.array.steering import power
+from tbmimo.dsp.doa.ml.disturbance import TRUE_PEAK, Disturbance
+from tbmimo.dsp.doa.ml.model import Echoes
+from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
+
+#: A bin belongs to a band from so many times the power of the other beams. One bin makes up for at most four
+#: that fall short, so that a strong peak does not bridge the gap to another.
+_OCCUPIED, _MAX_CREDIT = 2.0, 4.0
+#: Two peaks are separate echoes if the spectrum between them falls below this share of the weaker.
+_VALLEY = 0.01
+#: Peaks within so many bins are never separate: half the main lobe of a Hann window.
+_MAIN_LOBE = 2
+#: An echo turns the slots as its centre does if its spectrum is this concentrated: within 0.1 cycles rms.
+_NARROW = 0.67
+#: Steering vectors that share so much of their power are within half a beamwidth, and within a tenth.
+_CLOSE, _SAME = 0.4, 0.97
+#: An echo of more than so many bins sets the level around it, so that its own peaks are no spikes.
+_WIDE = 32
+#: A peak stands clear of the noise at so many times its power: a chance of 2e-9.
+_CLEAR = 20.0
+
+
+def _windowed(slow: SlowTime, tracks: ComplexArray) -> RealArray:
+    """The power (..., Q) of bins (..., F, Q) under a Hann window."""
+    return np.asarray(power(tracks if slow.is_cut else hann(tracks)).sum(axis=-2))
+
+
+def is_true_peak(slow: SlowTime, tracks: ComplexArray, support: RealArray) -> BoolArray:
+    """Whether what beams (..., F, Q) hold in the bins of their `support` (..., Q) is no Doppler sidelobe."""
+    if slow.pulses < 4 * _MAIN_LOBE or slow.is_cut:
+        return np.ones(support.shape[:-1], bool)
+    return np.asarray(
+        np.vecdot(_windowed(slow, tracks), support)
+        > TRUE_PEAK * np.vecdot(power(tracks).sum(axis=-2), support)
+    )
+
+
+def _around(values: RealArray) -> RealArray:
+    """The mean (n, Q) of each bin and the `_MAIN_LOBE` on either side."""
+    pulses = values.shape[1]
+    return np.asarray(
+        values[:, (np.arange(pulses) + np.arange(-_MAIN_LOBE, _MAIN_LOBE + 1)[:, None]) % pulses].mean(axis=1)
+    )
+
+
+def _run(ratios: RealArray, seeds: IntArray) -> BoolArray:
+    """The run of bins (n, Q) about each seed that gathers the most power beyond `_OCCUPIED` (Kadane's)."""
+    each, steps = np.arange(len(seeds))[:, None], np.arange(ratios.shape[1])
+    credit = np.minimum(ratios - _OCCUPIED, _MAX_CREDIT)
+    up, down = (
+        credit[each, (seeds[:, None] + [[[1]], [[-1]]] * steps) % len(steps)].cumsum(axis=2).argmax(axis=2)
+    )
+    return np.asarray((steps - (seeds - down)[:, None]) % len(steps) <= (up + down)[:, None])
+
+
+def _distances(bins: BoolArray) -> IntArray:
+    """How far each bin is from the nearest of a set (n, Q), around the circle of Dopplers."""
+    pulses = bins.shape[1]
+    steps, twice = np.arange(2 * pulses), np.concatenate([bins, bins], axis=1)
+    since = steps - np.maximum.accumulate(np.where([twice, twice[:, ::-1]], steps, -pulses), axis=2)
+    return np.asarray(np.minimum(since[0, :, pulses:], since[1, :, : pulses - 1 : -1]))
+
+
+class Spectra:
+    """n beams, each in one cluster: the residual's `tracks` (n, F, Q) in them, and the `signals` of the
+    echoes that they point at. `seeds` (n,) are the bins of new peaks, and `windows` (n, Q) those of new
+    bands."""
+
+    def __init__(
+        self,
+        disturbance: Disturbance,
+        rows: IntArray,
+        tracks: ComplexArray,
+        signals: ComplexArray,
+        seeds: IntArray,
+        windows: BoolArray,
+    ) -> None:
+        self._tracks, self._signals, self._seeds, self._windows = tracks, signals, seeds, windows
+        self._slow = slow = disturbance.fit.clusters.slow
+        self._spikes = disturbance.fit.clusters.spikes[rows]
+        self._left, columns = power(tracks).sum(axis=1), tracks.shape[1]
+        self._dof = np.maximum(disturbance.dof[rows] * slow.noise_gain - columns, 0.5)
+        #: The power that the other beams hold, bin by bin and smoothed.
+        self._others = columns * np.maximum(disturbance.energy[rows] - self._left, 0) / self._dof
+        self._level = (
+            np.minimum(_around(self._others), self._others + 2 * columns * disturbance.noise[rows]) + 1e-100
+        )
+        self.powers, self._windowed = (
+            power(tracks + signals).sum(axis=1),
+            _windowed(self._slow, tracks + signals),
+        )
+
+    def joins(self, extended: BoolArray) -> BoolArray:
+        """(n,): whether the new peak or band is part of the echo, or only its sidelobe.
+
+        A band reaches further than a tone, as its skirts do: by half its width.
+        """
+        at_seeds = np.arange(len(extended)), self._seeds
+        # A tone has been subtracted well, so that its sidelobes need not fill the valley.
+        windowed = np.where(extended[:, None], self._windowed, _windowed(self._slow, self._tracks))
+        new = self._windows | _run(
+            windowed / (self._level + _VALLEY * windowed[at_seeds][:, None]), self._seeds
+        )
+        own = np.where(
+            extended[:, None], _windowed(self._slow, self._signals), power(self._signals).sum(axis=1)
+        )
+        core = own >= np.where(extended, _VALLEY, 1)[:, None] * own.max(axis=1, keepdims=True)
+        reach = np.maximum(np.maximum(core.sum(axis=1), self._windows.sum(axis=1)) // 2, _MAIN_LOBE)
+        is_sidelobe = (
+            _around(windowed)[at_seeds] < TRUE_PEAK * _around(self._left)[at_seeds]
+        ) & ~self._windows.any(axis=1)
+        return np.asarray((np.where(new, _distances(core), len(core.T)).min(axis=1) <= reach) | is_sidelobe)
+
+    def bands(self, others: RealArray | float) -> BoolArray:
+        """(n, Q): the bins that the echo fills, with its sidelobes and the new peak.
+
+        Left out are separate peaks in the same beam, bins that something else dominates, such as a DC offset,
+        and the bins of other echoes that the beam can hardly tell from its own. `others` (n, Q) is the most
+        power that the beam shares with an echo in each bin.
+        """
+        each = np.arange(len(self.powers))
+        tops = np.where(
+            self._signals.any(axis=(1, 2)), power(self._signals).sum(axis=1).argmax(axis=1), self._seeds
+        )
+        new = np.where(
+            self._windows.any(axis=1, keepdims=True),
+            self._windows,
+            np.arange(self.powers.shape[1]) == self._seeds[:, None],
+        )
+        # Windowed, the echo ends where it is 30 dB down.
+        floor = self._level + _VALLEY / 10 * self._windowed[each, tops][:, None]
+        body = _run(self._windowed / floor, tops) | new
+        whole = _run(self.powers / self._level, tops) | _run(self.powers / self._level, self._seeds) | body
+        peaks = (self._windowed > _CLEAR * self._level) & (self._windowed > self.powers / 2)
+        peaks &= self.powers > self._others * self._dof
+        outside = _distances(body) > _MAIN_LOBE
+        taken = (others > _CLOSE) & (outside | (others < _SAME))
+        separate = _distances((peaks & outside) | taken) <= 1
+        # A wide echo is weak beside a spike within it, and must not bend to explain that.
+        spikes = self._spikes & body & (body.sum(axis=1, keepdims=True) > _WIDE) & (self._windows | ~new)
+        own = power(self._signals).sum(axis=1)
+        return np.asarray(
+            (whole & ~spikes & ~(separate & ~new) & ~taken)
+            | (own > TRUE_PEAK * own.max(axis=1, keepdims=True))
+        )
+
+
+def with_bands(
+    slow: SlowTime, echoes: Echoes, rows: IntArray, index: IntArray, bands: BoolArray, powers: RealArray
+) -> Echoes:
+    """With these bands (n, Q) for some echoes, whose beams hold `powers` (n, Q)."""
+    points, every, white = echoes.points.copy(), echoes.bands.copy(), echoes.white.copy()
+    every[rows, index] |= bands
+    centre, _, concentration = slow.centre_of(powers * every[rows, index])
+    is_peaked = concentration > _NARROW
+    points[rows, index, DOPPLER] = np.where(
+        is_peaked, centre + np.rint(points[rows, index, DOPPLER] - centre), 0
+    )
+    white[rows, index] = ~is_peaked
+    return replace(echoes, points=points, bands=every, white=white)
