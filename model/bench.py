@@ -1,6 +1,7 @@
 """A bench: a config with everything that estimators need worked out."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -18,9 +19,22 @@ SWAPPED_ANGLES = (
 )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Bench:
-    """Hashed by identity, so work that depends only on the bench can be cached against it."""
+    """An array, what it sends, and the radio and scene around it. `load_bench` makes one.
+
+    A target in the unit direction d adds G(d) o X(d) o B(d) o C to the S x K x N x Q tensor. G and B are the
+    steering vectors exp(+j 2 pi p.d) of the subarrays' origins and of the receivers, with p in wavelengths,
+    and X = W0^H a0(d), where a0 is that of one subarray. This holds in the far field and for a narrow band.
+
+    A bench never changes: `replace` gives another. It is hashed by identity, so work that depends only on
+    the bench can be cached against it.
+
+    Attributes:
+        shape: S, K and N: the numbers of subarrays, beams and receivers.
+        weights: W0, complex, (M0, K): a row for each element of a subarray. Elements send its conjugate.
+        wavelength_m: None where the config has no `carrier_hz`.
+    """
 
     config: BenchConfig
     geometry: Geometry
@@ -35,7 +49,7 @@ class Bench:
         """Join a config and its W0. None stands for the identity, whatever the config names."""
         geometry = geometry_of(config)
         size = len(geometry.subarray)
-        weights = np.array(np.eye(size) if weights is None else weights, dtype=np.complex128)
+        weights = np.array(np.eye(size) if weights is None else weights, dtype=np.complex128, order="C")
         if weights.ndim != 2 or len(weights) != size or not weights.size:
             raise InputError(
                 f"beamspace.weights has shape {weights.shape}, but W0 needs one row for each of the "
@@ -51,6 +65,34 @@ class Bench:
         calibrated = config.array.rx_calibrated is not False
         uncertainty = stated_uncertainty(config, Uncertainty())
         return cls(config, geometry, weights, sector_of(config, geometry), timing, calibrated, uncertainty)
+
+    def replace(self, **changes: Any) -> "Bench":
+        """Another bench, checked as `load_bench` checks one.
+
+        Args:
+            weights: W0 as a complex (M0, K) array, or whatever else `beamspace.weights` takes.
+            **changes: Keys of the config. A dict is merged into the bench's own section, and anything else,
+                such as a list of targets, takes the old value's place.
+
+        A designed W0 is designed again when the array or the sector changes. Any other W0 stays.
+
+            bench.replace(weights=w0, scene={"targets": [{"theta_deg": 10}]}, timing={"pulses": 64})
+        """
+        # The one import against the layers: designing W0 and reading its file both lie above the model.
+        from tbmimo.benches import replaced
+
+        return replaced(self, changes)
+
+    def __repr__(self) -> str:
+        carrier = "" if self.config.carrier_hz is None else f", {self.config.carrier_hz / 1e9:g} GHz"
+        return "<Bench {}{}, S={} K={} N={} Q={}, M0={}, {}>".format(
+            self.config.radio.board,
+            carrier,
+            *self.shape,
+            self.config.timing.slow_samples,
+            len(self.weights),
+            self.timing.multiplexing,
+        )
 
     @property
     def shape(self) -> tuple[int, int, int]:

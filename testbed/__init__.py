@@ -7,9 +7,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from tbmimo.benches import load_bench
+    from tbmimo.benches import design_beamspace, load_bench
     from tbmimo.emulation import Emulator, emulate
     from tbmimo.estimation import estimate
+    from tbmimo.model.bench import Bench
     from tbmimo.model.errors import HardwareError, InputError, TbmimoError
     from tbmimo.model.flags import Flag
     from tbmimo.model.frame import Frame
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from tbmimo.pipeline.sources import open
 
 __all__ = [
+    "Bench",
     "Emulator",
     "Flag",
     "Frame",
@@ -25,6 +27,7 @@ __all__ = [
     "Result",
     "Target",
     "TbmimoError",
+    "design_beamspace",
     "emulate",
     "estimate",
     "load_bench",
@@ -33,6 +36,7 @@ __all__ = [
 
 #: Each name loads on first use, so that the command line starts without numpy.
 _HOMES = {
+    "Bench": "model.bench",
     "Emulator": "emulation",
     "Flag": "model.flags",
     "Frame": "model.frame",
@@ -41,6 +45,7 @@ _HOMES = {
     "Result": "model.result",
     "Target": "model.result",
     "TbmimoError": "model.errors",
+    "design_beamspace": "benches",
     "emulate": "emulation",
     "estimate": "estimation",
     "load_bench": "benches",

@@ -8,12 +8,11 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from tbmimo.benches import load_bench
+from tbmimo.benches import BenchLike, load_bench
 from tbmimo.hw.boards import violations
 from tbmimo.hw.sim.emulator.board import FAMILIES, EmulatedBoard
 from tbmimo.hw.sim.emulator.channel import Channel
 from tbmimo.hw.sim.emulator.server import IiodServer
-from tbmimo.model.bench import Bench
 from tbmimo.model.config.emulator import Fault, FaultKind
 from tbmimo.model.config.radio import RadioConfig
 from tbmimo.model.config.reader import read_config
@@ -83,7 +82,7 @@ class Emulator(Closing):
 
 
 def emulate(
-    config: str | os.PathLike[str] | Bench,
+    config: BenchLike,
     port: int = 0,
     *,
     host: str = "127.0.0.1",
@@ -102,7 +101,7 @@ def emulate(
     """
     if not host:
         raise InputError("The emulator needs an address to listen on, such as 127.0.0.1.")
-    bench = config if isinstance(config, Bench) else load_bench(config)
+    bench = load_bench(config)
     radio = bench.config.radio
     if radio.board not in FAMILIES:
         raise InputError(
@@ -113,7 +112,7 @@ def emulate(
     if broken := violations(bench.config):
         raise InputError("\n".join(broken))
     board = EmulatedBoard(bench, channel=channel)
-    if not isinstance(config, Bench):
+    if isinstance(config, str | os.PathLike):
         board.before_block = _scene_follower(Path(config).absolute(), board, radio)
     emulator = Emulator(board, host, port)
     for fault in radio.emulator.faults:

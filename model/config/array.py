@@ -12,6 +12,8 @@ from tbmimo.model.config.fields import Count, Decibels, Degrees, Index, Number, 
 #: The most positions in each group, and the most transmit elements in all.
 MAX_POSITIONS = {"subarray": 1024, "origins": 1024, "rx": 4096}
 MAX_ELEMENTS = 65_536
+#: Stands in a config where a matrix was given as an array. The bench and its recordings hold the matrix.
+GIVEN = "<array>"
 
 #: Its limit depends on the group, which checks it before any position is made.
 PositionCount: TypeAlias = Annotated[int, Field(ge=1)]
@@ -132,6 +134,6 @@ class SectorConfig(Section):
 
 
 class BeamspaceConfig(Section):
-    #: A design, a design's name, or the path of a file that holds the M0 x K matrix.
+    #: A design, a design's name, the path of a file that holds the M0 x K matrix, or `GIVEN`.
     weights: WeightDesign | str = "identity"
     sector_deg: tuple[Degrees, Degrees] | SectorConfig | None = None

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
+import numpy as np
 import yaml
 from pydantic import BaseModel
 
@@ -61,14 +62,24 @@ def parse_tree(text: str, name: str) -> Node:
         raise InputError(f"{name} is not a text file. Name a YAML file, saved as plain text.") from error
 
 
-def tree_of(data: object) -> Node:
-    """Plain Python data as a tree, with no line numbers."""
+def tree_of(data: object, path: tuple[str, ...] = ()) -> Node:
+    """Python data, which may hold numpy arrays, as a tree with no line numbers."""
+    if len(path) > MAX_DEPTH:
+        raise InputError(
+            f"{path[0]} is nested over {MAX_DEPTH} levels deep. Check that it does not hold itself."
+        )
     if isinstance(data, BaseModel):
         data = data.model_dump(exclude_unset=True)
+    if isinstance(data, range) or hasattr(data, "__array__"):
+        if (size := len(data) if isinstance(data, range) else np.size(np.asarray(data))) > MAX_VALUES:
+            raise InputError(f"{'.'.join(path)} has {size} values, and the limit is {MAX_VALUES}. Use fewer.")
+        data = np.asarray(data).tolist()
     if isinstance(data, Mapping):
-        return Pairs(tuple((Scalar(str(key)), tree_of(value)) for key, value in data.items()))
+        return Pairs(
+            tuple((Scalar(str(key)), tree_of(value, (*path, str(key)))) for key, value in data.items())
+        )
     if isinstance(data, list | tuple):
-        return Items(tuple(map(tree_of, data)))
+        return Items(tuple(tree_of(item, (*path, str(index))) for index, item in enumerate(data)))
     return Scalar("null" if data is None else str(data))
 
 
