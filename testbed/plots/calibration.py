@@ -35,15 +35,21 @@ def _figure(calibration: Calibration | None, response: ComplexArray | None, step
         if response is not None:
             draw_response(next(parts), response, step_m)
         if errors:
-            for axes, (title, series) in zip(
-                next(parts).subplots(1, len(errors)), errors.items(), strict=True
-            ):
-                for name, values in series.items():
-                    axes.plot(values, "o", markersize=4, label=name)
-                axes.set(title=title, xlabel="index")
-                axes.xaxis.get_major_locator().set_params(integer=True)
-                axes.legend()
+            _draw_errors(next(parts), errors)
     return figure
+
+
+def _draw_errors(figure: FigureBase, errors: dict[str, dict[str, RealArray]]) -> None:
+    """One legend, below the axes. A side has the same mark in each, even where the other side is missing."""
+    names = list(dict.fromkeys(name for series in errors.values() for name in series))
+    lines = {}
+    for axes, (title, series) in zip(figure.subplots(1, len(errors)), errors.items(), strict=True):
+        for name, values in series.items():
+            index = names.index(name)
+            (lines[name],) = axes.plot(values, "os^"[index], color=f"C{index}", markersize=4)
+        axes.set(title=title, xlabel="index")
+        axes.xaxis.get_major_locator().set_params(integer=True)
+    figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=len(lines))
 
 
 def _errors(calibration: Calibration) -> dict[str, dict[str, RealArray]]:

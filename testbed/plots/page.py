@@ -31,7 +31,8 @@ figure { margin: 1rem 0 }
 figcaption { color: #5b6874 }
 img { max-width: 100% }
 pre { background: #f4f6f8; padding: 1rem }
-p[class] { padding: .5rem .8rem }
+h3 { font-size: 1.25rem }
+p[class], h3[class] { padding: .5rem .8rem }
 .good { background: #e2f4ec }
 .doubt { background: #fdf1d6 }
 .bad { background: #fbe2d5 }
@@ -49,6 +50,10 @@ class Page:
 
     def paragraph(self, text: str, tone: Tone = "") -> None:
         self._parts.append(_element("p", text, tone))
+
+    def verdict(self, text: str, tone: Tone) -> None:
+        """The one line that a reader must not miss."""
+        self._parts.append(_element("h3", text, tone))
 
     def listing(self, text: str) -> None:
         """Text whose lines and spaces matter, such as a config."""

@@ -13,6 +13,7 @@ from tbmimo.plots.page import Page, Tone
 from tbmimo.plots.style import house_figure
 from tbmimo.qualification import Check, Qualification
 from tbmimo.qualification.listening import Heard
+from tbmimo.qualification.procedure import LAST_CHECK
 
 _TONES: dict[str, Tone] = {"pass": "good", "warn": "doubt", "skipped": "doubt", "FAIL": "bad"}
 
@@ -26,11 +27,15 @@ def save_qualification(
     force: bool,
 ) -> None:
     page = Page("Bench qualification")
+    page.verdict(*_verdict(checks))
+    for check in checks:
+        if check.verdict == "FAIL":
+            page.paragraph(f"{check.name}: {check.note}")
     page.table(facts)
     page.heading("Checks")
     page.table(
-        [(check.name, check.verdict, check.figure, check.note) for check in checks],
-        ("Check", "Verdict", "Figure", "Note"),
+        [(check.name, check.verdict, check.figure, *check.limits, check.note) for check in checks],
+        ("Check", "Verdict", "Figure", "Warns beyond", "Fails beyond", "Note"),
         [_TONES[check.verdict] for check in checks],
     )
     if (response := measured.response) is not None and response.anchor is not None:
@@ -46,6 +51,19 @@ def save_qualification(
         yaml.safe_dump(bench.config.model_dump(mode="json"), sort_keys=False, default_flow_style=None)
     )
     page.save(path, force)
+
+
+def _verdict(checks: Sequence[Check]) -> tuple[str, Tone]:
+    failed, warned, skipped = (
+        ", ".join(check.name for check in checks if check.verdict == verdict)
+        for verdict in ("FAIL", "warn", "skipped")
+    )
+    if failed:
+        return f"The bench fails: {failed}.", "bad"
+    if not checks or checks[-1].name != LAST_CHECK:
+        return "No verdict: the qualification was cut short.", "bad"
+    text = f"The bench passes, with warnings: {warned}." if warned else "The bench passes."
+    return f"{text} Not checked: {skipped}." if skipped else text, "doubt" if warned else "good"
 
 
 def _draw_heard(figure: Figure, heard: Heard) -> None:

@@ -43,7 +43,9 @@ class Effects:
             "Samples go missing within a capture, or the scene moves. Use fewer receivers, a lower sample "
             "rate or fewer timing.pulses."
         )
-        yield graded("Continuity", f"{broken} of {len(judged)} captures broken", broken, (0, 0), note)
+        yield graded(
+            "Continuity", f"{broken} of {len(judged)} captures broken", broken, (0, 0), "broken", note
+        )
 
     def passband(self) -> Iterator[Check]:
         levels = self._levels()
@@ -60,7 +62,7 @@ class Effects:
             f"The band of {port} is not flat. Another program may have left a filter loaded: power-cycle the "
             "board. Otherwise lower waveform.bandwidth, or use cables, since strong echoes cause ripple too."
         )
-        yield graded("Passband", f"flat within {ripples[port]:.1f} dB", ripples[port], RIPPLE_DB, note)
+        yield graded("Passband", f"flat within {ripples[port]:.1f} dB", ripples[port], RIPPLE_DB, "dB", note)
 
     def gain_steps(self) -> Iterator[Check]:
         """Down where the board allows, and never above the config's ceiling."""
@@ -87,7 +89,9 @@ class Effects:
                 f"The level of {port} does not follow radio.{key}. If no port clips, the gain has no effect"
             )
             note += ", and radio.max_tx_gain_db DOES NOT LIMIT THE POWER." if transmit else "."
-            yield graded(name, figure, abs(changes[port][0] - step_db), STEP_ERROR_DB, note)
+            yield graded(
+                name, figure, abs(changes[port][0] - step_db), STEP_ERROR_DB, "dB off the step", note
+            )
 
     def patches(self) -> Iterator[Check]:
         """A Phaser has more patches than receivers, so they take turns."""
@@ -106,7 +110,7 @@ class Effects:
         deaf = np.flatnonzero(shortfall_db > PATCH_SHORTFALL_DB[0])
         note = f"RX port {' and '.join(map(str, deaf))} hears little. Aim a transmit antenna at the patches."
         figure = f"{_PATCHES - len(deaf)} of {_PATCHES} hear"
-        yield graded("Patches", figure, shortfall_db.max(), PATCH_SHORTFALL_DB, note)
+        yield graded("Patches", figure, shortfall_db.max(), PATCH_SHORTFALL_DB, "dB below the best", note)
 
     def _allows(self, **changes: float) -> bool:
         radio = self._config.radio.model_copy(update=changes)

@@ -61,13 +61,14 @@ def interference(heard: Heard) -> Check:
         found.append(
             f"bursts for {100 * loud.mean():.2g} % of the time, up to {heard.block_dbfs.max():.0f} dBFS"
         )
+    limits = f"{OVER_NOISE_DB:g} dB over the noise", ""
     if not found:
-        return Check("Interference", "none heard", "pass")
+        return Check("Interference", "none heard", "pass", "", limits)
     note = (
         "Something else transmits in the band. Bursts are blanked and spurs notched, at a cost in "
         "sensitivity. Another carrier_hz may be quieter."
     )
-    return Check("Interference", "; ".join(found), "warn", note)
+    return Check("Interference", "; ".join(found), "warn", note, limits)
 
 
 def _blocks(samples: ComplexArray, length: int) -> ComplexArray:

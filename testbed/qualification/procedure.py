@@ -37,6 +37,8 @@ AFTER_MUTE_DB = (1.5, 3.0)
 MEASURABLE_DEG = 5.0
 #: Captures before the first transmission: a burst may cover one whole.
 SILENT_CAPTURES = 2
+#: A run that lacks this check was cut short.
+LAST_CHECK = "Link"
 
 
 class Qualification:
@@ -103,13 +105,13 @@ class Qualification:
         noise = 10 * np.log10(self._noise)
         level, port = self._worst(noise)
         note = f"{port} is noisy. Look for interference, or lower radio.rx_gain_db."
-        yield graded("Noise floor", f"{noise.min():.1f} to {level:.1f} dBFS", level, NOISE_DBFS, note)
+        yield graded("Noise floor", f"{noise.min():.1f} to {level:.1f} dBFS", level, NOISE_DBFS, "dBFS", note)
         spread, port = self._worst(np.abs(noise - np.median(noise)))
         note = f"The noise of {port} is unlike the others'. Check its gain and its cable."
-        yield graded("Noise spread", f"{spread:.1f} dB", spread, NOISE_SPREAD_DB, note)
+        yield graded("Noise spread", f"{spread:.1f} dB", spread, NOISE_SPREAD_DB, "dB", note)
         level, port = self._worst(20 * np.log10(np.abs(captures[0].mean(axis=1)) + 1e-10))
         note = f"{port} has a large DC offset. It is removed from each CPI, but costs headroom."
-        yield graded("DC offset", f"{level:.0f} dBFS", level, DC_DBFS, note)
+        yield graded("DC offset", f"{level:.0f} dBFS", level, DC_DBFS, "dBFS", note)
 
     def _probe(self) -> Iterator[Check]:
         if self._switched:
@@ -128,14 +130,21 @@ class Qualification:
             response, in_use, self._wiring
         )
         count = f"{len(self._wiring.tx_ports)} TX, {len(self._wiring.rx_ports)} RX"
-        yield graded("Ports", count, len(diagnosis.faults), (0, 0), "; ".join(diagnosis.faults) + ".")
+        yield graded(
+            "Ports", count, len(diagnosis.faults), (0, 0), "faulty ports", "; ".join(diagnosis.faults) + "."
+        )
         if diagnosis.all_to_all:
             note = "Swapped ports show only with each element cabled to its own receiver, the nth to the nth."
             yield Check("Port order", "-", "skipped", note)
         level, port = self._worst(20 * np.log10(np.abs(response.image) + 1e-10))
         note = f"{port} has a large IQ imbalance. tbmimo calibrate corrects it."
         yield graded(
-            "IQ image", f"{level:.0f} dB" if response.image.any() else "none seen", level, IMAGE_DB, note
+            "IQ image",
+            f"{level:.0f} dB" if response.image.any() else "none seen",
+            level,
+            IMAGE_DB,
+            "dB",
+            note,
         )
         yield from self._stability(response)
 
@@ -155,10 +164,19 @@ class Qualification:
         element, row = np.unravel_index(np.argmax(wander_deg), wander_deg.shape)
         path = f"TX port {self._wiring.tx_ports[element]} to RX port {self._wiring.rx_ports[row]}"
         note = f"The phase from {path} wanders. Keep the scene still, and let the board warm up."
-        yield graded("Phase stability", f"{wander_deg.max():.2f} deg rms", wander_deg.max(), WANDER_DEG, note)
+        yield graded(
+            "Phase stability",
+            f"{wander_deg.max():.2f} deg rms",
+            wander_deg.max(),
+            WANDER_DEG,
+            "deg rms",
+            note,
+        )
         drift_deg = float(np.median(np.abs(np.diff(response.common_deg))))
         note = "The phase that all paths share drifts. It is tracked in each CPI, but check the clock."
-        yield graded("Common drift", f"{drift_deg:.2f} deg per CPI", drift_deg, DRIFT_DEG_PER_CPI, note)
+        yield graded(
+            "Common drift", f"{drift_deg:.2f} deg per CPI", drift_deg, DRIFT_DEG_PER_CPI, "deg per CPI", note
+        )
 
     def _full_drive(self) -> Iterator[Check]:
         self._send(element_weights(self._bench))
@@ -172,9 +190,11 @@ class Qualification:
         level, port = self._worst(np.max(levels, axis=0))
         clipping = "; ".join(ports.clipping_ports(np.max(levels, axis=0), self._wiring))
         note = f"{clipping}." if clipping else f"{port} is close to clipping. Lower the gains."
-        yield graded("Clipping headroom", f"{-level:z.1f} dB", level, PEAK_DBFS, note)
+        yield graded("Clipping headroom", f"{-level:z.1f} dB", level, PEAK_DBFS, "dBFS at the peak", note)
         note = f"Not every CPI could be aligned: {self._missing_marker()}."
-        yield graded("Alignment", f"{found} of {self._cpis} CPIs", self._cpis - found, (0, 0), note)
+        yield graded(
+            "Alignment", f"{found} of {self._cpis} CPIs", self._cpis - found, (0, 0), "CPIs missed", note
+        )
 
     def _orthogonality(self) -> Iterator[Check]:
         """Send one waveform in one slot, and see how much of it comes out as any other."""
@@ -198,7 +218,7 @@ class Qualification:
         beyond = max(power.max() - 10 * noise, 0) / own
         figure = f"crosstalk {in_db(power.max() / own)}" + ", the noise" * (not beyond)
         note = "Waveforms mix. Look for clipping, IQ imbalance, or strong echoes beyond range.max_m."
-        yield graded("Orthogonality", figure, 10 * np.log10(beyond + 1e-20), CROSSTALK_DB, note)
+        yield graded("Orthogonality", figure, 10 * np.log10(beyond + 1e-20), CROSSTALK_DB, "dB", note)
 
     def _mute(self) -> Iterator[Check]:
         self._send(element_weights(self._bench))
@@ -213,7 +233,9 @@ class Qualification:
             return
         rise, port = self._worst(10 * np.log10(noise_power(captures, self._plan.period) / self._noise))
         note = f"{port} still hears a signal after the mute. THE TRANSMITTER MAY BE ON: power the board off."
-        yield graded("Mute", f"read back; {rise:+z.1f} dB on the noise floor", rise, AFTER_MUTE_DB, note)
+        yield graded(
+            "Mute", f"read back; {rise:+z.1f} dB on the noise floor", rise, AFTER_MUTE_DB, "dB", note
+        )
 
     def _link(self, rebooted: bool) -> Check:
         gaps, lost = self._flags[Flag.GAP], self._flags[Flag.LOST_SAMPLES]
@@ -224,4 +246,4 @@ class Qualification:
         }
         figure = f"{self._captures} captures, {gaps} gaps, {lost} with lost samples"
         note = " ".join(text for text in faults if faults[text])
-        return Check("Link", figure, "FAIL" if note else "pass", note)
+        return Check(LAST_CHECK, figure, "FAIL" if note else "pass", note, ("", "0 faults"))

@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -109,10 +110,13 @@ def test_the_command_reports_and_exits_by_its_verdict(tmp_path):
             "--force",
         )
         assert "The bench passes." in tbmimo(*command).stdout
+        passed = (tmp_path / "report.html").read_text()
+        assert passed.index("The bench passes") < passed.index("<table>")
+        assert re.search("Noise floor.*>-45 dBFS<.*>-30 dBFS<", passed)
         board.inject("stuck_transmitter", after_reads=2)
         assert "MAY STILL BE ON" in tbmimo(*command, code=3).stderr
     page = (tmp_path / "report.html").read_text()
-    assert "MAY STILL BE ON" in page
+    assert page.index("The bench fails") < page.index("MAY STILL BE ON") < page.index("<table>")
     assert "pyadi-iio 0.0.21" in page
 
 
