@@ -8,6 +8,8 @@ from typing import Literal
 
 import numpy as np
 
+from tbmimo.dsp.array.bearing import around_cone, fixed_phi_deg, on_cone
+from tbmimo.dsp.array.squint import at_own_frequencies
 from tbmimo.dsp.chain.mti import for_detection
 from tbmimo.dsp.doa.methods import estimator
 from tbmimo.model.bench import Bench
@@ -48,6 +50,8 @@ def estimate(
     if any(flag in _FATAL for flag in flags):
         return _finished(Result("ml" if method.lower() == "auto" else method.lower(), ()), frame, flags)
     frame = for_detection(frame)
+    if fixed_phi_deg(frame.bench) is not None:
+        frame = replace(frame, bench=around_cone(frame.bench))
     if frame.slow_time_s is not None or frame.moving_only:
         request = replace(request, slow_time=frame.slow_time_steps, moving_only=frame.moving_only)
         if frame.slow_time_s is not None:
@@ -92,6 +96,10 @@ def _request(
 
 
 def _finished(result: Result, frame: Frame, flags: tuple[Flag, ...]) -> Result:
+    if result.targets and frame.bench.config.snapshots.rate_hz is not None:
+        result = replace(result, targets=at_own_frequencies(result.targets, frame.tensor, frame.bench))
+    if fixed_phi_deg(frame.bench) is not None:
+        result = replace(result, targets=tuple(on_cone(target, frame.bench) for target in result.targets))
     order = sorted(range(len(result.targets)), key=lambda index: result.targets[index].theta_deg)
     found = [result.targets[index] for index in order]
     if scale := frame.bench.doppler_per_mps:
