@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from tbmimo.dsp.chain.drive import marker_row
+from tbmimo.model.arrays import IntArray
+from tbmimo.model.bench import Bench
 from tbmimo.model.calibration import Calibration, Conditions
 from tbmimo.model.errors import InputError
 from tbmimo.model.header import Header
@@ -27,7 +29,18 @@ def conditions_of(header: Header) -> Conditions:
         np.array(wiring.rx_ports),
         marker_row(bench),
         bench.config.waveform.bandwidth,
+        _in_use(bench),
     )
+
+
+def _in_use(bench: Bench) -> IntArray:
+    return np.unique(bench.geometry.element_of[:, bench.weights.any(axis=1)])
+
+
+def unmeasured(then: Conditions, bench: Bench, assumed: Bench) -> str | None:
+    """The bench's elements that were not measured. Where a file does not say, those of `assumed` were."""
+    dark = np.setdiff1d(_in_use(bench), _in_use(assumed) if then.in_use is None else then.in_use)
+    return f"the transmit elements {dark.tolist()} were silent during the calibration" if dark.size else None
 
 
 def tensor_conditions_of(header: Header) -> Conditions:
@@ -98,8 +111,8 @@ def require_match(calibration: Calibration, header: Header, time_s: float) -> No
         )
     now = conditions_of(header) if from_radio else tensor_conditions_of(header)
     reasons = differences(calibration.conditions, now)
-    if old := staleness(calibration, header, time_s):
-        reasons.append(old)
+    reasons += filter(None, [unmeasured(calibration.conditions, header.bench, header.bench)])
+    reasons += filter(None, [staleness(calibration, header, time_s)])
     background = calibration.background
     if background is not None and header.plan is not None and header.plan.max_delay > background.max_delay:
         reasons.append("range.max_m reaches further than its background was measured")

@@ -44,12 +44,14 @@ def correct_pulses(pulses: ComplexArray, tx: Side, bench: Bench) -> ComplexArray
     return np.asarray(fft.ifft(spectra))
 
 
-def corrected_drive(bench: Bench, plan: PulsePlan, tx: Side | None) -> ComplexArray:
-    """What the radio is given to send."""
+def corrected_drive(
+    bench: Bench, plan: PulsePlan, tx: Side | None, marker: int | None = None
+) -> ComplexArray:
+    """What the radio is given to send, with the marker on the bench's own row unless another is given."""
     pulses = pulse_train(plan, element_weights(bench))
     if tx is not None:
         pulses = correct_pulses(pulses, tx, bench)
-    return finish_drive(bench, plan, pulses, marker_row(bench))
+    return finish_drive(bench, plan, pulses, marker_row(bench) if marker is None else marker)
 
 
 def after_the_fact(tx: Side, sent: Side | None, bench: Bench, body: int) -> tuple[bool, ComplexArray | None]:

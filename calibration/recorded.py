@@ -69,6 +69,7 @@ def from_recording(frames: Iterable[Frame], header: Header, placement: Placement
     looks = [
         _look(frame, placement, outcome)
         for frame in frames
+        if np.array_equal(frame.bench.weights, bench.weights)
         if not _SPOILT & {*frame.flags, *tensor_flags(frame.gates, bench)}
     ]
     if not looks:

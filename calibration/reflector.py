@@ -42,7 +42,7 @@ def measure_reflector(
     calibration, background = _with_background(run)
     geometry, config, used = run.bench.geometry, run.bench.config, run.probe.in_use
     if range_m > (config.range.max_m or 0):
-        raise InputError(f"--range {range_m:g} lies beyond range.max_m. Bring the reflector nearer.")
+        raise InputError(f"`range_m` {range_m:g} lies beyond range.max_m. Bring the reflector nearer.")
     response = run.probe.measure(run.radio, run.cpis, background.anchor, calibration.image)
     if response.anchor is None and not run.has_reference and background.anchor is None:
         raise _too_weak()
@@ -112,7 +112,7 @@ def _judge_range(run: Run, zero_lag: float, range_m: float) -> None:
     if abs(zero_lag) * step_m > CABLES_M + PORT_DELAY_SAMPLES * step_m:
         raise InputError(
             f"The strongest new echo is at {range_m + zero_lag * step_m:.1f} m, not {range_m:g} m. "
-            "Correct --range, or remove what stands there."
+            "Correct `range_m`, or remove what stands there."
         )
 
 
@@ -154,8 +154,8 @@ def _solve(run: Run, looks: Looks, fit: PointFit) -> tuple[Side, Side, RealArray
     outcome.judge(
         left_deg,
         (AGREEMENT_DEG + excused_deg, limit_deg + excused_deg),
-        f"The looks disagree by {left_deg:.1f} deg rms. Check each --theta and the order of the cables. More "
-        "angles solve positions and coupling; calibrate background --force starts again.",
+        f"The looks disagree by {left_deg:.1f} deg rms. Check each `theta_deg` and the order of the cables. "
+        "More angles solve positions and coupling. To start again, calibrate the background with `force`.",
     )
     remains_deg = 0.0
     if count >= POSITION_LOOKS:

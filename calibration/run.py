@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from tbmimo.calibration import ports
-from tbmimo.calibration.conditions import conditions_of, differences, staleness
+from tbmimo.calibration.conditions import conditions_of, differences, staleness, unmeasured
 from tbmimo.calibration.outcome import Outcome, in_db
 from tbmimo.calibration.point_fit import PointFit
 from tbmimo.calibration.probe import Probe, Response
@@ -60,17 +60,19 @@ class Run:
         previous = self.previous
         if previous is None:
             return self.afresh()
-        changes = differences(previous.conditions, conditions_of(self.header))
+        now = conditions_of(self.header)
+        changes = differences(previous.conditions, now)
+        changes += filter(None, [unmeasured(previous.conditions, self.bench, self.bench)])
         if previous.conditions.radio is None or changes:
             raise InputError(
                 f"The file holds another bench's calibration: {'; '.join(changes) or 'that of a recording'}. "
-                "Name another file, or add --force to replace it."
+                "Name another file, or add `force` to replace it."
             )
         if previous.conditions.radio.tuning != self.radio.info.tuning:
             return self.afresh("the board was retuned or rebooted since")
         if reason := staleness(previous, self.header, time.time()):
             return self.afresh(reason)
-        return previous
+        return replace(previous, conditions=replace(previous.conditions, in_use=now.in_use))
 
     def afresh(self, because: str = "") -> Calibration:
         if because:

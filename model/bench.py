@@ -1,12 +1,13 @@
 """A bench: a config with everything that estimators need worked out."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from tbmimo.model.arrays import SPEED_OF_LIGHT_MPS, ComplexArray
-from tbmimo.model.config.array import SectorConfig, points
+from tbmimo.model.config.array import GIVEN, SectorConfig, points
 from tbmimo.model.config.schema import BenchConfig
 from tbmimo.model.errors import InputError
 from tbmimo.model.geometry import SAME_PLACE, Geometry, Sector
@@ -110,6 +111,26 @@ class Bench:
         if self.wavelength_m is None or self.timing.pri_s is None:
             return None
         return 2 * self.timing.pri_s / self.wavelength_m
+
+
+def with_weights(bench: Bench, weights: ComplexArray) -> Bench:
+    """The bench with another W0 of the same shape, and all else as it is.
+
+    The same W0 gives the same object while it is in use, so work that was cached against it still serves.
+    """
+    if weights is bench.weights:
+        return bench
+    return _with_weights(bench, np.asarray(weights, np.complex128).tobytes())
+
+
+@lru_cache(maxsize=32)
+def _with_weights(bench: Bench, values: bytes) -> Bench:
+    beamspace = bench.config.beamspace.model_copy(update={"weights": GIVEN})
+    config = bench.config.model_copy(update={"beamspace": beamspace})
+    weights = Bench.from_config(
+        config, np.frombuffer(values, np.complex128).reshape(bench.weights.shape)
+    ).weights
+    return bench if np.array_equal(weights, bench.weights) else replace(bench, config=config, weights=weights)
 
 
 def stated_uncertainty(config: BenchConfig, known: Uncertainty) -> Uncertainty:

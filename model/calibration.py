@@ -22,6 +22,8 @@ class Conditions:
     rx_ports: IntArray | None = None
     marker_row: int | None = None
     bandwidth: float | None = None
+    #: The transmit elements that were measured, which are those that W0 used.
+    in_use: IntArray | None = None
     #: W0, for corrections from a recording alone.
     weights: ComplexArray | None = None
 

@@ -2,12 +2,15 @@
 
 import importlib
 from types import ModuleType
+from typing import Any
 
 
 class TbmimoError(Exception):
-    """Base of every error that tbmimo raises on purpose."""
+    """Base of every error that tbmimo raises on purpose. Its message names the cause and the remedy."""
 
     exit_code = 2
+    #: Where a calibration or a qualification was cut short: the `Findings` until then.
+    findings: Any = None
 
 
 class InputError(TbmimoError, ValueError):

@@ -4,16 +4,30 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tbmimo.model.arguments import as_numbers, require_type
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.capture import Capture
 from tbmimo.model.flags import Flag
+from tbmimo.model.header import Header
 from tbmimo.model.result import Target
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Frame:
-    """An S x K x N x Q tensor for each of G range gates. Imported and tensor-level data have one gate."""
+    """One CPI: an S x K x N x Q tensor for each of G range gates. Tensor-level data have one gate.
+
+    Attributes:
+        tensor: Complex, (S, K, N, Q): subarray, beam, receiver and pulse, of the strongest gate.
+        gates: Complex, (G, S, K, N, Q). `range_m` (G,) is each one's range, NaN where it is not known, and
+            `occupied` (G,) says where the detector found echoes.
+        bench: Its `weights` are the W0 that was sent for this frame.
+        cpi, time_s: Its number, and when it was captured, in seconds since 1970, UTC.
+        flags: Reasons to doubt it.
+        truth: The scene's targets if it was simulated, and otherwise None.
+        levels_dbfs: From a radio, each channel's peak.
+        slow_time_s: (Q,), where it spans several captures: the time of each, in seconds from `time_s`.
+    """
 
     bench: Bench
     gates: ComplexArray  # (G, S, K, N, Q)
@@ -33,13 +47,22 @@ class Frame:
     slow_time_s: RealArray | None = None
     #: Whether the mean over slow time has been removed, and with it all that stands still.
     moving_only: bool = False
+    #: That of the source which gave it, which is what a recording of it needs. Its W0 is the source's first.
+    header: Header | None = None
 
     @classmethod
     def of_tensor(
         cls, bench: Bench, tensor: ComplexArray, cpi: int = 0, truth: tuple[Target, ...] | None = None
     ) -> "Frame":
-        """A frame of one S x K x N x Q tensor at an unknown range."""
+        """A frame of one complex S x K x N x Q tensor at an unknown range. Q may be any number."""
+        require_type("bench", bench, Bench)
+        if not isinstance(tensor, np.ndarray) or tensor.dtype.kind not in "iufc":
+            tensor = as_numbers("tensor", tensor, complex)
         return cls(bench, tensor[None], np.full(1, np.nan), np.ones(1, bool), cpi, truth=truth)
+
+    def __repr__(self) -> str:
+        shape = " x ".join(map(str, self.gates.shape))
+        return f"<Frame of CPI {self.cpi}, {', '.join([f'G x S x K x N x Q = {shape}', *self.flags])}>"
 
     @property
     def slow_step_s(self) -> float | None:

@@ -4,10 +4,13 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Literal, Protocol, Self, TypeAlias
 
+from numpy.typing import ArrayLike
+
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.capture import Capture, RadioInfo
 from tbmimo.model.config.radio import RadioConfig
+from tbmimo.model.errors import InputError
 from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header
 from tbmimo.model.result import Request, Result
@@ -63,10 +66,29 @@ class Source(Closing, Protocol):
 
     @property
     def bench(self) -> Bench:
+        """The bench as it was opened. A frame's own has the W0 that was sent for it."""
         return self.header.bench
 
     @abstractmethod
     def __iter__(self) -> Iterator[Frame]: ...
+
+    def transmit(self, weights: ArrayLike) -> None:
+        """Send another W0 from a later CPI on, with no retune and under the same calibration.
+
+        It returns at once. Up to two CPIs that are under way still come with the old W0, and `frame.bench`
+        always has the one that was really sent. The drive is scaled to the same DAC peak whatever W0 is, so
+        only its shape counts.
+
+        Args:
+            weights: Complex, (M0, K) as `bench.weights` is. Fewer columns leave the other beams silent.
+        """
+        raise InputError("A recording cannot transmit. Open a board or sim: to change W0.")
+
+    def __repr__(self) -> str:
+        radio = self.header.radio
+        origin = self.header.origin if radio is None else radio.board
+        state = "no calibration" if self.header.calibration is None else "calibrated"
+        return "<{} of {}, S={} K={} N={}, {}>".format(type(self).__name__, origin, *self.bench.shape, state)
 
 
 class Estimator(Protocol):

@@ -5,11 +5,18 @@ from typing import Literal, NamedTuple
 
 from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 from tbmimo.model.flags import Flag
+from tbmimo.model.tables import result_text
+
+_MAX_SHOWN = 6
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Target:
-    """One target, estimated or true. What is not known is None."""
+    """One target, estimated or true. What is not known is None.
+
+    A linear array has only theta, from broadside toward +x. For any other, theta is the azimuth from +x and
+    phi the angle from +z. Names with `std` are standard errors, which hold while `flags` is empty.
+    """
 
     theta_deg: float
     phi_deg: float | None = None
@@ -29,6 +36,13 @@ class Target:
     #: The number of the track that it belongs to, where targets are tracked.
     track: int | None = None
 
+    def __repr__(self) -> str:
+        known = {
+            name: getattr(self, name) for name in ("theta_deg", "phi_deg", "range_m", "velocity_mps", "track")
+        }
+        parts = [f"{name}={value:.5g}" for name, value in known.items() if value is not None]
+        return f"<Target {', '.join([*parts, *self.flags])}>"
+
 
 class Factors(NamedTuple):
     """The factor matrices of Z = [[G, X, B, C]], with a column for each target."""
@@ -39,9 +53,12 @@ class Factors(NamedTuple):
     slow_time: ComplexArray  # C, (Q, L), which carries the amplitude
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Result:
-    """The targets of one CPI. `tbmimo.estimate` lists them by rising theta."""
+    """The targets of one CPI, which `estimate` lists by rising theta. Printing it gives them as a table.
+
+    Your own estimator may return one: `Result("mine", (Target(12.5, theta_std_deg=0.1),))`.
+    """
 
     #: The method that ran; never "auto".
     method: str
@@ -56,10 +73,29 @@ class Result:
     #: When the CPI was captured, in seconds since 1970, UTC. Results that differ only in this are equal.
     time_s: float | None = field(default=None, compare=False)
 
+    def __repr__(self) -> str:
+        thetas = " ".join(f"{target.theta_deg:.4g}" for target in self.targets[:_MAX_SHOWN])
+        more = " ..." if len(self.targets) > _MAX_SHOWN else ""
+        parts = [f"Result of {self.method}", f"CPI {self.cpi}", f"theta_deg [{thetas}{more}]", *self.flags]
+        return f"<{', '.join(parts)}>"
 
-@dataclass(frozen=True, eq=False)
+    def __str__(self) -> str:
+        return result_text(self)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Request:
-    """What an estimator is told beside the tensor and the bench."""
+    """What an estimator is told beside the tensor and the bench.
+
+    Attributes:
+        targets: How many there are in this tensor, or None if the estimator is to count them.
+        false_alarm: The chance that counting may find a target in pure noise.
+        range_m: The tensor's range, or None.
+        slow_time: (Q,): when the slow-time samples were taken, in mean intervals. None: evenly, at 0, 1, ...
+        moving_only: Whether the mean over slow time has been removed.
+
+    Its other fields serve the built-in methods, and are not public.
+    """
 
     #: L. None: count them.
     targets: int | None = None
@@ -82,3 +118,6 @@ class Request:
     whitener: ComplexArray | None = None
     #: The run of Doppler bins that holds the cluster, by rising Doppler, if the rest of them may be left out.
     doppler_bins: IntArray | None = None
+
+    def __repr__(self) -> str:
+        return f"<Request targets={self.targets}, false_alarm={self.false_alarm:.3g}, range_m={self.range_m}>"

@@ -25,16 +25,16 @@ class Reading:
 
 
 def parse_axes(text: str) -> list[str]:
-    """The groups of letters in an `--axes` value."""
+    """The groups of letters in an `axes` value."""
     groups = re.findall(r"[^\s,]+", text.upper())
     letters = "".join(groups)
     if not letters or set(letters) - set(ORDER) or len(set(letters)) < len(letters):
         raise InputError(
-            f"--axes {text} is not understood. Name each axis once, in the array's order, such as S,K,N,Q: "
+            f"`axes` {text} is not understood. Name each axis once, in the array's order, such as S,K,N,Q: "
             "S subarray, K beam, N receiver, Q pulse, G range gate, T fast time, C CPI, I for I and Q."
         )
     if "G" in letters and "T" in letters:
-        raise InputError(f"--axes {text} has both G and T. Gates are made from fast time, so name one.")
+        raise InputError(f"`axes` {text} has both G and T. Gates are made from fast time, so name one.")
     return groups
 
 
@@ -94,7 +94,7 @@ def misfit(groups: list[str], shape: tuple[int, ...], bench: Bench, is_complex: 
     sizes = _fixed_sizes(bench)
     given = ", ".join(f"{letter} = {sizes[letter]} ({key})" for letter, key in _KEYS.items())
     problem = (
-        f"has shape {shape_text(shape)}, which does not fit --axes {','.join(groups)}: "
+        f"has shape {shape_text(shape)}, which does not fit `axes` {','.join(groups)}: "
         f"the config gives {given}."
     )
     if len(groups) == len(shape):
@@ -120,7 +120,7 @@ def misfit(groups: list[str], shape: tuple[int, ...], bench: Bench, is_complex: 
 
     for dimensions in (shape, tuple(size for size in shape if size != 1)):
         if readings := list(_readings(dimensions, bench, "T" in letters, is_complex)):
-            return f"{problem} Did you mean --axes {','.join(min(readings, key=unlikeliness))}?"
+            return f"{problem} Did you mean `axes` {','.join(min(readings, key=unlikeliness))}?"
     return f"{problem} No order of axes fits, so change the config to match the data."
 
 

@@ -36,13 +36,13 @@ def choose(
     largest = max([*pairs, *arrays], key=lambda variable: math.prod(variable.shape))
     for suited in (*([v for v in tier if v.is_complex] for tier in fitting), *fitting):
         if len(suited) > 1:
-            raise InputError(f"{path} has several arrays: {listing}. Choose one with --variable.")
+            raise InputError(f"{path} has several arrays: {listing}. Choose one with `variable`.")
         if suited and math.prod(suited[0].shape) < math.prod(largest.shape) and largest.is_complex:
-            # Positions or channel gains often fit as one snapshot, where the samples need other --axes.
+            # Positions or channel gains often fit as one snapshot, where the samples need other axes.
             if not suited[0].is_complex:
                 break
             log.warning(
-                "%s is taken from %s. If %s holds the samples, name it with --variable.",
+                "%s is taken from %s. If %s holds the samples, name it with `variable`.",
                 suited[0],
                 path,
                 largest,

@@ -10,16 +10,17 @@ from pathlib import Path
 from tbmimo.model.errors import HardwareError, InputError
 
 
-def check_destination(path: Path, force: bool, *sources: Path | None) -> None:
-    """Refuse a path that must not or cannot be written; `sources` are the files that are being read."""
+def check_destination(path: Path, force: bool, *sources: object) -> None:
+    """Refuse a path that must not or cannot be written; the paths among `sources` are being read."""
     try:
         if path.exists():
             if not path.is_file():
                 raise InputError(f"{path} is not an ordinary file. Name a file to write.")
-            if any(source is not None and source.exists() and path.samefile(source) for source in sources):
+            read = (Path(source) for source in sources if isinstance(source, str | os.PathLike))
+            if any(source.exists() and path.samefile(source) for source in read):
                 raise InputError(f"{path} is also the input. Name another file to write.")
             if not force:
-                raise InputError(f"{path} exists. Name another file, or add --force to replace it.")
+                raise InputError(f"{path} exists. Name another file, or add `force` to replace it.")
         tempfile.TemporaryFile(dir=path.resolve().parent).close()
     except (FileNotFoundError, NotADirectoryError) as error:
         folder = path.resolve().parent if path.is_symlink() else path.parent

@@ -1,7 +1,9 @@
 """Recordings written out again: recovered, or in formats that other programs read."""
 
 import io
-from collections.abc import Iterable
+import logging
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +39,7 @@ def export(recording: Recording, path: Path, force: bool = False) -> int:
     suffix = path.suffix.lower()
     if suffix in PAIR_SUFFIXES:
         check_destination(path, force, recording.path)
-        return write_sigmf(path, recording.header, recording, force)
+        return write_sigmf(path, recording.header, _of_one_beamspace(recording), force)
     if suffix == ".h5":
         return save_frames(path, recording.header, recording, force, recording.path)
     if suffix not in (".npy", ".mat"):
@@ -46,10 +48,24 @@ def export(recording: Recording, path: Path, force: bool = False) -> int:
         return _write_npy(file, recording) if suffix == ".npy" else _write_mat(file, recording)
 
 
+def _of_one_beamspace(recording: Recording) -> Iterator[Frame]:
+    """The frames, for a format that has no place for each one's W0."""
+    warned = False
+    for frame in recording:
+        if frame.bench is not recording.bench and not warned:
+            warned = True
+            logging.getLogger("tbmimo").warning(
+                "CPI %d was sent with another W0 than the config's, which this format cannot say. Angles "
+                "from it need that W0: an export to .mat or .h5 keeps it.",
+                frame.cpi,
+            )
+        yield frame
+
+
 def _write_npy(file: io.BufferedWriter, recording: Recording) -> int:
     """numpy pads its header so that the first axis can grow; it is written again as the count does."""
     count = 0
-    for count, frame in enumerate(recording, 1):
+    for count, frame in enumerate(_of_one_beamspace(recording), 1):
         facts = {"descr": frame.gates.dtype.str, "fortran_order": False, "shape": (count, *frame.gates.shape)}
         file.seek(0)
         np.lib.format.write_array_header_1_0(file, facts)
@@ -61,16 +77,25 @@ def _write_npy(file: io.BufferedWriter, recording: Recording) -> int:
 def _write_mat(file: io.BufferedWriter, recording: Recording) -> int:
     from scipy.io import savemat
 
-    columns: dict[str, list[Any]] = {name: [] for name in ("tensor", "range_m", "cpi", "time_s", "flags")}
+    columns: defaultdict[str, list[Any]] = defaultdict(list)
     for frame in recording:
         if frame.gates.nbytes * len(recording) > _MAT_BYTES:
             raise InputError(
-                "A .mat variable holds at most 2 GiB. Select less with --cpis or --gates, "
+                "A .mat variable holds at most 2 GiB. Select less with `cpis` or `gates`, "
                 "or read the recording itself with h5read."
             )
-        values = (frame.gates, frame.range_m, frame.cpi, frame.time_s, " ".join(frame.flags))
-        for column, value in zip(columns.values(), values, strict=True):
-            column.append(value)
+        values = {
+            "tensor": frame.gates,
+            "range_m": frame.range_m,
+            "cpi": frame.cpi,
+            "time_s": frame.time_s,
+            "flags": " ".join(frame.flags),
+            "slow_time_s": frame.slow_time_s,
+            "sent_weights": frame.bench.weights if recording.header.origin == "capture" else None,
+        }
+        for name, value in values.items():
+            if value is not None:
+                columns[name].append(value)
     variables: dict[str, NDArray[Any]] = {
         name: np.array(column, object if name == "flags" else None) for name, column in columns.items()
     }

@@ -8,16 +8,17 @@ from numpy.typing import NDArray
 from zlib_ng import zlib_ng
 
 from tbmimo.model.arrays import ComplexArray
-from tbmimo.model.bench import Bench
+from tbmimo.model.bench import with_weights
 from tbmimo.model.capture import Capture
 from tbmimo.model.config.schema import MAX_CPI_BYTES
 from tbmimo.model.errors import InputError
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
+from tbmimo.model.header import Header
 from tbmimo.model.result import Target
 
 FORMAT = "tbmimo recording"
-#: Version 2 adds `slow_time_s` and more keys of the config, so a file of version 1 is read in the same way.
+#: Version 2 only adds datasets and keys of the config, so a file of version 1 is read in the same way.
 VERSION = 2
 
 #: The datasets that grow by a row for each CPI, with the names of a row's axes, in checksum order.
@@ -34,6 +35,8 @@ ROW_AXES: dict[str, tuple[str, ...]] = {
     "raw_time_s": (),
     "raw_flags": (),
     "slow_time_s": ("Q",),
+    "sent_weights": ("element", "K"),
+    "sent_background": ("gate", "S", "K", "N"),
     "crc32": (),
 }
 #: The columns of `truth`.
@@ -71,8 +74,10 @@ def checksum(row: Mapping[str, NDArray[Any]]) -> int:
     return crc
 
 
-def row_of(frame: Frame) -> Row:
-    """The frame as contiguous little-endian arrays, with their checksum."""
+def row_of(frame: Frame, with_sent: bool = False) -> Row:
+    """The frame as contiguous little-endian arrays, with their checksum. A radio's W0 may change from CPI to
+    CPI, and the background with it, so `with_sent` gives the row its own.
+    """
     row = {
         "cpi": np.asarray(frame.cpi, "<i8"),
         "time_s": np.asarray(frame.time_s, "<f8"),
@@ -92,17 +97,21 @@ def row_of(frame: Frame) -> Row:
         row["raw_flags"] = _flag_text(frame.raw.flags)
     if frame.slow_time_s is not None:
         row["slow_time_s"] = _stored(frame.slow_time_s)
+    if with_sent:
+        row["sent_weights"] = _stored(frame.bench.weights)
+        if frame.background is not None:
+            row["sent_background"] = _stored(frame.background)
     return row | {"crc32": np.asarray(checksum(row), "<u4")}
 
 
-def frame_of(row: Row, bench: Bench, background: ComplexArray | None) -> Frame:
+def frame_of(row: Row, header: Header, background: ComplexArray | None) -> Frame:
     """The inverse of `row_of`."""
     truth = tuple(map(_target, row["truth"].tolist())) if "truth" in row else None
     raw = None
     if "raw" in row:
         raw = Capture(row["raw"], float(row["raw_time_s"]), _flags(row["raw_flags"]), truth)
     return Frame(
-        bench,
+        with_weights(header.bench, row["sent_weights"]) if "sent_weights" in row else header.bench,
         row["tensor"],
         row["range_m"],
         row["occupied"].astype(bool),
@@ -111,9 +120,10 @@ def frame_of(row: Row, bench: Bench, background: ComplexArray | None) -> Frame:
         flags=_flags(row["flags"]),
         truth=truth,
         levels_dbfs=row.get("levels_dbfs"),
-        background=background,
+        background=row.get("sent_background", background),
         raw=raw,
         slow_time_s=row.get("slow_time_s"),
+        header=header,
     )
 
 

@@ -13,7 +13,7 @@ from tbmimo.model.errors import InputError
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.protocols import Source
-from tbmimo.recordings.layout import frame_of
+from tbmimo.recordings.layout import ROW_AXES, frame_of
 from tbmimo.recordings.store import Store
 
 log = logging.getLogger("tbmimo")
@@ -23,6 +23,7 @@ PATIENCE_S = 30.0
 _POLL_S = 0.05
 #: A long run of damage is named by its first few CPIs and a count.
 _MOST_NAMED = 20
+_BY_GATE = {name for name, axes in ROW_AXES.items() if axes[:1] == ("gate",)}
 
 
 class Recording(Source):
@@ -102,8 +103,8 @@ class Recording(Source):
         row, background = self._store.read(position), self._store.background
         if row is None:
             return None
-        row |= {name: row[name][self._gates] for name in ("tensor", "range_m", "occupied")}
-        return frame_of(row, self.bench, None if background is None else background[self._gates])
+        row |= {name: row[name][self._gates] for name in _BY_GATE & row.keys()}
+        return frame_of(row, self.header, None if background is None else background[self._gates])
 
     def _sound_frames(self, positions: Iterable[int]) -> Iterator[Frame]:
         self.damaged = []

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from tbmimo.model.capture import parted
 from tbmimo.model.errors import InputError, import_extra
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
@@ -29,29 +30,32 @@ def write_sigmf(path: Path, header: Header, frames: Iterable[Frame], force: bool
     segments: list[dict[str, Any]] = []
     meta_path, data_path = (path.with_suffix(suffix) for suffix in PAIR_SUFFIXES)
     with drafted(meta_path, force) as meta_draft, drafted(data_path, force) as data_draft:
-        channels = position = 0
+        channels = position = cpis = 0
         with data_draft.open("wb") as data:
             for frame in frames:
                 if frame.raw is None:
                     raise InputError(
-                        "The recording has no raw IQ. Capture with --raw, or export to .npy or .mat."
+                        "The recording has no raw IQ. Capture with `raw`, or export to .npy or .mat."
                     )
                 data.write(np.ascontiguousarray(frame.raw.samples.T, "<c8").data)
                 flags = (*frame.raw.flags, *(flag for flag in frame.flags if flag is Flag.GAP))
-                segments.append(_segment(position, frame.raw.time_s, carrier_hz, flags))
-                channels, position = len(frame.raw.samples), position + frame.raw.samples.shape[1]
+                for capture in parted(frame.raw, frame.slow_time_s):
+                    segments.append(_segment(position, capture.time_s, carrier_hz, flags))
+                    channels, position = len(capture.samples), position + capture.samples.shape[1]
+                    flags = tuple(flag for flag in flags if flag is not Flag.GAP)
+                cpis += 1
         facts = {
             "core:datatype": "cf32_le",
             "core:num_channels": channels,
             "core:sample_rate": radio.sample_rate_hz if radio else config.radio.sample_rate_hz,
             "core:recorder": "tbmimo",
-            "core:description": "One segment for each CPI. Channels: the receivers, then any reference.",
+            "core:description": "One segment for each capture. Channels: the receivers, then any reference.",
             "core:extensions": [_EXTENSION],
             "core:sha512": _sha512(data_draft),
         }
         meta = sigmf.SigMFFile({"global": facts, "captures": segments, "annotations": []})
         meta_draft.write_text(meta.dumps() + "\n", encoding="utf-8")
-    return len(segments)
+    return cpis
 
 
 def _sha512(path: Path) -> str:

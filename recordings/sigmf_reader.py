@@ -122,20 +122,20 @@ def sigmf_stream(paths: Sequence[Path], chosen: str | None, channels: int, stack
     if chosen is not None:
         wanted = [[entry for entry in names if entry[0] == name.strip()] for name in chosen.split(",")]
         if not all(wanted):
-            raise InputError(f"{paths[0]} has no recording {chosen}. It has {listing}. Check --variable.")
+            raise InputError(f"{paths[0]} has no recording {chosen}. It has {listing}. Check `variable`.")
         names = [entries[0] for entries in wanted]
     streams = []
     for _, meta, folder, source in names:
         with _reading(source):
             streams.append(_recording(folder, meta, source))
     if len({str(stream.sample_rate_hz) for stream in streams}) > 1:
-        raise InputError(f"The recordings {listing} differ in sample rate. Choose one with --variable.")
+        raise InputError(f"The recordings {listing} differ in sample rate. Choose one with `variable`.")
     if len(streams) == 1:
         return streams[0]
     in_turn = all(stream.channels == channels for stream in streams)
     if chosen is None and not any(name.endswith(_COLLECTION) for _, _, f, _ in names for name in f.names):
         how = "one after another" if in_turn else "as channels, in that order"
-        log.warning("The recordings %s are read %s. --variable chooses among them.", listing, how)
+        log.warning("The recordings %s are read %s. `variable` chooses among them.", listing, how)
     return _in_turn(streams) if in_turn else _side_by_side(streams, listing)
 
 
@@ -232,7 +232,7 @@ def _side_by_side(streams: list[Stream], listing: str) -> Stream:
     if any(outline(stream) != outline(streams[0]) for stream in streams):
         raise InputError(
             f"The recordings {listing} were tuned differently, or lost samples at different places, so they "
-            "are not channels of one array. Record them together, or choose with --variable."
+            "are not channels of one array. Record them together, or choose with `variable`."
         )
     times = [time_s for stream in streams if math.isfinite(time_s := stream.segments[0].time_s)]
     if times and max(times) > min(times):

@@ -44,7 +44,7 @@ class Store:
             if path.suffix.lower() in (".yaml", ".yml"):
                 raise InputError(
                     f"{path} is a config, not a recording. To run its scene, name sim: as the source and add "
-                    f"--config {path}. tbmimo check {path} describes it."
+                    f"`config` {path}. tbmimo check {path} describes it."
                 )
             raise InputError(f"{path} is not a tbmimo recording. If it holds a tensor, use tbmimo import.")
         try:

@@ -140,7 +140,7 @@ def bare_files(
     for path in paths:
         if (kind := sample_type(dtype or path.suffix[1:])) is None:
             raise InputError(
-                f"{dtype or path} names no type of complex sample. Give --dtype as cf32, cf64, ci32, ci16, "
+                f"{dtype or path} names no type of complex sample. Give `dtype` as cf32, cf64, ci32, ci16, "
                 "ci8, cu32, cu16 or cu8, with _be after it if it is big-endian."
             )
         files.append(SampleFile(str(path), stack.enter_context(open_binary(path)), kind, channels))

@@ -91,12 +91,12 @@ def cube_of(variable: Variable, groups: list[str], bench: Bench, what: str) -> C
     shape = tuple(sizes.get(letter, 1) for letter in ("T" if "T" in sizes else "G", *"SKNQ"))
     check_cpi_size(16 * math.prod(shape), what)
     if variable.is_complex and "I" in sizes:
-        raise InputError(f"{what} is complex already. Leave I out of --axes.")
+        raise InputError(f"{what} is complex already. Leave I out of `axes`.")
     is_real = not variable.is_complex and "I" not in sizes
     if is_real and "T" not in sizes:
         raise InputError(
             f"{what} is real-only ({variable.dtype()}), and real samples cannot tell theta from -theta. "
-            "If an axis holds I and Q, call it I in --axes; if two arrays do, name them as --variable A,B."
+            "If an axis holds I and Q, call it I in `axes`; if two arrays do, name them as `variable` A,B."
         )
     return Cube(what, shape, _cpis(variable, reading, shape, what), "T" in sizes, is_real)
 

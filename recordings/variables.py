@@ -119,7 +119,7 @@ def _variables(path: Path, file: IO[bytes], stack: ExitStack) -> list[Variable]:
         raise InputError(f"{path} is in Octave's own format. Save it again with save -v7.")
     raise InputError(
         f"{path} is not a .npy, .npz, .mat (version 5 or later) or HDF5 file. If it holds bare samples, give "
-        "their type as --dtype, such as cf32 or ci16. If it is a DCA1000 capture, name its .cfg after it."
+        "their type as `dtype`, such as cf32 or ci16. If it is a DCA1000 capture, name its .cfg after it."
     )
 
 

@@ -40,7 +40,7 @@ class RecordingWriter(Closing):
         """Commit one CPI. After a `HardwareError` the earlier ones are safe and the writer is closed."""
         if self._closed:
             raise HardwareError(f"{self.path} is closed and takes no more CPIs. Start a new recording.")
-        row = row_of(frame)
+        row = row_of(frame, with_sent=self._header.origin == "capture")
         size_bytes = sum(value.nbytes for value in row.values())
         check_cpi_size(size_bytes, "this recording")
         if self._appender is None:

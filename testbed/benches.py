@@ -13,13 +13,15 @@ from numpy.typing import ArrayLike
 
 from tbmimo.dsp.beamspace import design_weights
 from tbmimo.matrices import WEIGHTS, Matrix
+from tbmimo.model.arguments import checked
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.config.array import GIVEN, WeightDesign
-from tbmimo.model.config.reader import check_config, named_file, read_config
+from tbmimo.model.config.reader import check_config, named_file, parse_config, read_config
 from tbmimo.model.config.scalars import closest
 from tbmimo.model.config.schema import MAX_CPI_BYTES, BenchConfig
 from tbmimo.model.errors import InputError
+from tbmimo.starters import starter_text
 
 BenchLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Bench
 
@@ -52,6 +54,17 @@ def load_bench(path: BenchLike) -> Bench:
         return build_bench(config, Path(path).parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
+
+
+@checked
+def starter(board: str, room: bool = False) -> Bench:
+    """The bench that `tbmimo init` prints for a board. Change it with `Bench.replace`.
+
+    Args:
+        board: "sim", "pluto", "fmcomms2", "fmcomms5", "adrv9009-zu11eg", "ad9081", "quad-mxfe" or "phaser".
+        room: A bench and a scene for a room.
+    """
+    return build_bench(parse_config(starter_text(board, room), board))
 
 
 def build_bench(config: BenchConfig, folder: Path = Path(), weights: ComplexArray | None = None) -> Bench:

@@ -1,16 +1,18 @@
 """What a bench can do, and every limit that it breaks, worked out before any device opens."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from tbmimo.array_figures import default_method_figures, unit_doubts
+from tbmimo.benches import BenchLike, load_bench
 from tbmimo.dsp.chain.fmcw import Sweep
 from tbmimo.dsp.chain.schedule import gate_lags, gate_m
 from tbmimo.dsp.doa.limits import most_targets, unambiguous_sector
+from tbmimo.findings import Findings
 from tbmimo.hw.boards import cautions, violations
 from tbmimo.link_budget import link_figures, separation_warnings
+from tbmimo.model.arguments import checked
 from tbmimo.model.bench import SWAPPED_ANGLES, Bench
 from tbmimo.model.errors import InputError
 from tbmimo.model.geometry import unit_vectors
@@ -25,12 +27,14 @@ HALF_POWER_WIDTH = 1.44
 NARROWBAND_SAMPLES = 0.5
 
 
-@dataclass
-class Findings:
-    figures: dict[str, str] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-    #: With any of these, no radio is opened.
-    violations: list[str] = field(default_factory=list)
+@checked
+def check(config: BenchLike) -> Findings:
+    """What a bench can do, and every limit that it breaks. It opens no device.
+
+    The figures are its beamwidth, resolutions, unambiguous spans, buffer sizes and link budget. A broken
+    limit raises nothing here: it stands in `violations`, and with any of those no radio is opened.
+    """
+    return check_bench(load_bench(config))
 
 
 def check_bench(bench: Bench) -> Findings:

@@ -3,8 +3,9 @@
 import logging
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 from pydantic import ValidationError
 
@@ -13,10 +14,13 @@ from tbmimo.hw.boards import violations
 from tbmimo.hw.sim.emulator.board import FAMILIES, EmulatedBoard
 from tbmimo.hw.sim.emulator.channel import Channel
 from tbmimo.hw.sim.emulator.server import IiodServer
+from tbmimo.model.arguments import checked, require_type
+from tbmimo.model.config.checker import Checker
 from tbmimo.model.config.emulator import Fault, FaultKind
 from tbmimo.model.config.radio import RadioConfig
 from tbmimo.model.config.reader import read_config
 from tbmimo.model.config.scene import SceneConfig
+from tbmimo.model.config.tree import tree_of
 from tbmimo.model.errors import HardwareError, InputError
 from tbmimo.model.protocols import Closing
 from tbmimo.pipeline.planning import plan_header
@@ -38,6 +42,9 @@ class Emulator(Closing):
         self._board = board
         self.uri = f"ip:{host}:{self._server.server_address[1]}"
 
+    def __repr__(self) -> str:
+        return f"<Emulator at {self.uri}>"
+
     @property
     def transmitting(self) -> bool:
         """Whether a waveform or a tone reaches any connector, however weakly."""
@@ -57,11 +64,18 @@ class Emulator(Closing):
 
     @property
     def scene(self) -> SceneConfig:
-        """Assign another to move targets or cross cables. With the same seed, no error is redrawn."""
+        """Assign a dict of the scene's keys, such as {"targets": []}, to move targets or cross cables.
+
+        Other keys keep their values, and with the same seed no error is redrawn.
+        """
         return self._board.scene
 
     @scene.setter
-    def scene(self, scene: SceneConfig) -> None:
+    def scene(self, scene: SceneConfig | Mapping[str, Any]) -> None:
+        if not isinstance(scene, SceneConfig):
+            require_type("scene", scene, Mapping)
+            keys = self.scene.model_dump(exclude_unset=True) | dict(scene)
+            scene = Checker("scene", SceneConfig).check(tree_of(keys))
         with self._board.lock:
             self._board.scene = scene
 
@@ -81,6 +95,7 @@ class Emulator(Closing):
             raise failure
 
 
+@checked
 def emulate(
     config: BenchLike,
     port: int = 0,

@@ -3,15 +3,17 @@
 import operator
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
-from typing import Literal
+from functools import lru_cache, partial
+from typing import Any, Literal
 
 import numpy as np
 
+from tbmimo.benches import BenchLike, load_bench
 from tbmimo.dsp.array.bearing import around_cone, fixed_phi_deg, on_cone
 from tbmimo.dsp.array.squint import at_own_frequencies
 from tbmimo.dsp.chain.mti import for_detection
-from tbmimo.dsp.doa.methods import estimator
+from tbmimo.methods import Method, OwnEstimator, estimator_for, name_of
+from tbmimo.model.arguments import checked
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError, import_extra
 from tbmimo.model.flags import Flag
@@ -19,14 +21,17 @@ from tbmimo.model.frame import Frame
 from tbmimo.model.protocols import Source
 from tbmimo.model.result import Factors, Request, Result, Target
 from tbmimo.model.soundness import tensor_flags
+from tbmimo.model.threads import one_blas_thread
 
 #: With these no angle means anything, so none is given.
 _FATAL = (Flag.BAD_DATA, Flag.UNALIGNED)
 
 
+@checked
+@one_blas_thread()
 def estimate(
     frame: Frame,
-    method: str = "auto",
+    method: Method = "auto",
     targets: int | None = None,
     *,
     false_alarm: float = Request.false_alarm,
@@ -35,8 +40,11 @@ def estimate(
     """Find the targets of one CPI, by rising theta. Read `result.flags` before trusting them.
 
     Args:
-        frame: From `tbmimo.open`, or from `Frame.of_tensor`.
-        method: `auto`, `ml`, `vandermonde` or a baseline.
+        frame: From `open`, `simulate` or `Frame.of_tensor`.
+        method: "auto", "ml", "vandermonde" or a baseline; or your own, as a function or as
+            "package.module:function". It is called as `method(tensor, bench, request)` for each range at
+            which the frame holds echoes, with a read-only S x K x N x Q tensor. It returns a `Result`, or
+            just angles in degrees: (L,) for a linear array and otherwise (L, 2), as theta and phi.
         targets: How many there are, in all gates together. By default they are counted.
         false_alarm: The chance that counting finds a target in pure noise.
         reshape: For `vandermonde`, force the paper's F or T reshape.
@@ -44,11 +52,13 @@ def estimate(
     Raises:
         InputError: The method does not apply to this array, or cannot identify so many targets.
     """
-    run = estimator(method)
+    run = estimator_for(method)
+    if isinstance(run, OwnEstimator) and targets is not None:
+        run = replace(run, counted=True)
     request = _request(frame, targets, false_alarm, reshape)
     flags = (*frame.flags, *tensor_flags(frame.gates, frame.bench))
     if any(flag in _FATAL for flag in flags):
-        return _finished(Result("ml" if method.lower() == "auto" else method.lower(), ()), frame, flags)
+        return _finished(Result("ml" if name_of(method) == "auto" else name_of(method), ()), frame, flags)
     frame = for_detection(frame)
     if fixed_phi_deg(frame.bench) is not None:
         frame = replace(frame, bench=around_cone(frame.bench))
@@ -86,12 +96,14 @@ def _request(
         times.shape == frame.gates.shape[-1:] and (np.diff(times) > 0).all()
     ):
         raise InputError(f"slow_time_s must hold {frame.gates.shape[-1]} rising times, one for each pulse.")
-    if targets is not None and not (isinstance(targets, int | np.integer) and targets >= 1):
-        raise InputError(f"targets is {targets!r}. Give a whole number from 1, or None to have them counted.")
+    if targets is not None and targets < 1:
+        raise InputError(
+            f"`targets` is {targets!r}. Give a whole number from 1, or None to have them counted."
+        )
     if not 0 < false_alarm < 1:
-        raise InputError(f"false_alarm is {false_alarm}. Give a probability between 0 and 1.")
+        raise InputError(f"`false_alarm` is {false_alarm}. Give a probability between 0 and 1.")
     if reshape not in (None, "F", "T"):
-        raise InputError(f"reshape is {reshape!r}. Give F or T.")
+        raise InputError(f"`reshape` is {reshape!r}. Give F or T.")
     return Request(None if targets is None else operator.index(targets), false_alarm, reshape=reshape)
 
 
@@ -121,13 +133,32 @@ def _with_velocity(target: Target, velocity_mps: float, stretch: float) -> Targe
     return replace(target, velocity_mps=velocity_mps / stretch, velocity_std_mps=std and std / stretch)
 
 
-def tracked(solve: Callable[[Frame], Result], bench: Bench) -> Callable[[Frame], Result]:
-    """A solver for one source's frames, in order, that gives each target its `track`."""
+def solver(method: Method, targets: int | None, **settings: Any) -> Callable[[Frame], Result]:
+    """`estimate` with its settings. A method that does not exist is refused before anything is opened."""
+    estimator_for(method)
+    return partial(estimate, method=method, targets=targets, **settings)
+
+
+@checked
+def tracker(bench: BenchLike) -> Callable[[Result], Result]:
+    """A function that takes one source's results in order, and returns each with its targets' `track` set.
+
+    Each track is a constant-velocity Kalman filter, fed with the targets' error bars and matched by global
+    nearest neighbour. The config's `tracks` section says how targets may move. It needs the `track` extra.
+
+        track = tbmimo.tracker(source.bench)
+        results = [track(tbmimo.estimate(frame)) for frame in source]
+    """
     import_extra("stonesoup", "track", "Tracking")
     from tbmimo.dsp.tracking import Tracker
 
-    tracker = Tracker(bench.config.tracks)
-    return lambda frame: tracker(solve(frame))
+    return checked(Tracker(load_bench(bench).config.tracks).__call__)
+
+
+def tracked(solve: Callable[[Frame], Result], bench: Bench) -> Callable[[Frame], Result]:
+    """A solver for one source's frames, in order, that gives each target its `track`."""
+    track = tracker(bench)
+    return lambda frame: track(solve(frame))
 
 
 def estimate_all(

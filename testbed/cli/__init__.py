@@ -23,9 +23,9 @@ class _Warnings(logging.Handler):
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
+        from tbmimo import __version__
 
-        say(f"tbmimo {version('tbmimo')}")
+        say(f"tbmimo {__version__}")
         raise typer.Exit
 
 

@@ -7,7 +7,6 @@ import typer
 
 from tbmimo.cli import options
 from tbmimo.cli.output import say, warn
-from tbmimo.model.errors import InputError
 
 _URI = typer.Argument(metavar="URI", help="The board's libiio URI, such as ip:HOST.")
 
@@ -57,22 +56,10 @@ def doctor(
     force: options.Force = False,
 ) -> None:
     """Check libiio and pyadi-iio, and the board if a URI is given. Changes nothing."""
-    from tbmimo.hw.boards.doctor import examine
-    from tbmimo.model.config.reader import read_config
-    from tbmimo.recordings.destination import check_destination, drafted
+    from tbmimo.boards import examination
 
-    def save(description: str) -> str:
-        assert dump is not None
-        with drafted(dump, force) as draft:
-            draft.write_text(description, encoding="utf-8")
-        return f"ok  saved its description in {dump}"
-
-    if dump is not None:
-        if uri is None:
-            raise InputError("--dump saves a board's description. Give the board's URI too.")
-        check_destination(dump, force, config)
-    for finding in examine(uri, read_config(config) if config else None, save if dump else None):
-        say(finding)
+    for line in examination(uri, config, dump, force):
+        say(line)
 
 
 def register(app: typer.Typer) -> None:

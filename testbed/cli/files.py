@@ -8,7 +8,8 @@ from typing import Annotated, Any
 import typer
 
 from tbmimo.cli import options
-from tbmimo.cli.output import say, table, warn
+from tbmimo.cli.output import say, warn
+from tbmimo.model.tables import table
 
 RecordingArgument = Annotated[Path, typer.Argument(metavar="REC", help="A recording.")]
 
@@ -54,12 +55,12 @@ def import_(
     force: options.Force = False,
 ) -> None:
     """Make a recording from another program's tensors, FMCW cubes or raw IQ."""
-    from tbmimo.benches import load_bench
-    from tbmimo.pipeline.importing import import_data
-    from tbmimo.recordings.destination import check_destination
+    from tbmimo.files import import_data
 
-    check_destination(output, force, config, calibration)
-    _report(import_data(data, load_bench(config), output, axes, variable, force, calibration, dtype), output)
+    count = import_data(
+        data, config, output, axes=axes, variable=variable, dtype=dtype, calibration=calibration, force=force
+    )
+    _report(count, output)
 
 
 def info(
@@ -67,17 +68,10 @@ def info(
     as_json: options.Json = False,
 ) -> None:
     """Describe a calibration, or describe a recording and check each of its CPIs."""
-    from tbmimo.recordings.calibration_file import calibration_version, load_calibration
-    from tbmimo.recordings.reader import Recording
-    from tbmimo.recordings.summary import summarise, summarise_calibration
+    from tbmimo import files
 
-    if (version := calibration_version(path)) is not None:
-        summary = summarise_calibration(load_calibration(path), version)
-        rows = _described_calibration(summary)
-    else:
-        with Recording(path) as recording:
-            summary = summarise(recording)
-        rows = _described(summary)
+    summary = files.info(path)
+    rows = _described(summary) if "cpis" in summary else _described_calibration(summary)
     say(json.dumps(summary) if as_json else table(row for row in rows if row[1]))
 
 
@@ -101,11 +95,10 @@ def export(
     force: options.Force = False,
 ) -> None:
     """Write a recording's tensors or raw IQ for other programs."""
-    from tbmimo.recordings import export as formats
-    from tbmimo.recordings.reader import Recording
+    from tbmimo import files
 
-    with Recording(path, options.selection(cpis, "--cpis"), options.selection(gates, "--gates")) as recording:
-        _report(formats.export(recording, output, force), output)
+    which, where = options.selection(cpis, "--cpis"), options.selection(gates, "--gates")
+    _report(files.export(path, output, cpis=which, gates=where, force=force), output)
 
 
 def _report(count: int, output: Path) -> None:

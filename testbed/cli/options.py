@@ -25,7 +25,12 @@ Output: TypeAlias = Annotated[Path, typer.Option("--output", "-o", help="The fil
 Force: TypeAlias = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
 Json: TypeAlias = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
 Method: TypeAlias = Annotated[
-    str, typer.Option("--method", "-m", help="auto, ml, vandermonde, or a baseline such as esprit or music.")
+    str,
+    typer.Option(
+        "--method",
+        "-m",
+        help="auto, ml, vandermonde, a baseline such as music, or yours as package.module:function.",
+    ),
 ]
 Targets: TypeAlias = Annotated[
     int | None, typer.Option("--targets", min=1, help="How many targets there are. Counted if not given.")

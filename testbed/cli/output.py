@@ -1,14 +1,22 @@
 """Text for the terminal. Whatever came from a file or a board stays text: no markup, no escape codes."""
 
 import io
+import re
 import sys
-from collections.abc import Iterable, Sequence
 from typing import Any
 
 from tbmimo.model.errors import HardwareError
 
 #: As for a program that SIGPIPE ends, which is what a shell expects after `| head`.
 CLOSED_PIPE_EXIT = 128 + 13
+#: The library's arguments whose option has another name than their own.
+_OPTIONS = {
+    "theta_deg": "theta",
+    "phi_deg": "phi",
+    "theta_std_deg": "theta-std",
+    "range_m": "range",
+    "methods": "method",
+}
 
 
 class _Outlet(io.FileIO):
@@ -58,11 +66,9 @@ def say(text: str = "") -> None:
 
 def warn(text: str) -> None:
     """Print progress, a warning or an error on stderr."""
-    print(printable(text), file=sys.stderr, flush=True)
+    print(printable(with_options(text)), file=sys.stderr, flush=True)
 
 
-def table(rows: Iterable[Sequence[str]]) -> str:
-    """Rows of cells in aligned columns."""
-    cells = [list(row) for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+def with_options(text: str) -> str:
+    """The library names an argument in backticks, as `false_alarm`. Here that is --false-alarm."""
+    return re.sub(r"`([a-z_]+)`", lambda name: "--" + _OPTIONS.get(name[1], name[1]).replace("_", "-"), text)

@@ -1,18 +1,14 @@
 """`view`, `plot` and `report`."""
 
 import os
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from tbmimo.cli import options
 from tbmimo.cli.output import say
 from tbmimo.model.errors import InputError, import_extra
-
-if TYPE_CHECKING:
-    from tbmimo.marks import Solver
 
 Cpi = Annotated[
     int | None, typer.Option(help="The CPI whose maps are drawn, from 0 or back from -1. Default: the first.")
@@ -35,7 +31,9 @@ def view(
     force: options.Force = False,
 ) -> None:
     """Watch a board, the simulator or a recording in a window. Closing it mutes the transmitter."""
-    solve = _solver(method, targets)
+    from tbmimo.estimation import solver
+
+    solve = solver(method, targets)
     if record is not None:
         from tbmimo.recordings.destination import check_destination
 
@@ -72,13 +70,20 @@ def plot(
     force: options.Force = False,
 ) -> None:
     """Draw a config, a recording or a calibration: layout, beams, waveforms, maps or errors."""
-    from tbmimo.plots.sheet import plot_file
-    from tbmimo.plots.style import picture_format, save_figure
+    from tbmimo import drawing
 
-    solve = _solver(method, targets)
-    output = _destination(output, "-plot.png", force, source, config, calibration)
-    picture_format(output)
-    save_figure(output, plot_file(source, config, calibration, solve, cpi, only or ()), force)
+    output = _destination(output, "-plot.png", source)
+    drawing.plot(
+        source,
+        output,
+        only=only or (),
+        cpi=cpi,
+        config=config,
+        calibration=calibration,
+        method=method,
+        targets=targets,
+        force=force,
+    )
     say(f"Saved {output}")
 
 
@@ -95,30 +100,26 @@ def report(
     force: options.Force = False,
 ) -> None:
     """Write one HTML page on a recording. It needs no other file."""
-    from tbmimo.plots.report import report_page
+    from tbmimo import drawing
 
-    solve = _solver(method, targets)
-    output = _destination(output, ".html", force, recording, config, calibration)
-    report_page(recording, config, calibration, solve, cpi).save(output, force)
+    output = _destination(output, ".html", recording)
+    drawing.report(
+        recording,
+        output,
+        cpi=cpi,
+        config=config,
+        calibration=calibration,
+        method=method,
+        targets=targets,
+        force=force,
+    )
     say(f"Saved {output}")
 
 
-def _solver(method: str, targets: int | None) -> "Solver":
-    from tbmimo.dsp.doa.methods import estimator
-    from tbmimo.estimation import estimate
-
-    estimator(method)
-    return partial(estimate, method=method, targets=targets)
-
-
-def _destination(output: Path | None, ending: str, force: bool, source: Path, *others: Path | None) -> Path:
-    """The file to write, by default beside the source, once it is clear that it is none of the inputs."""
-    from tbmimo.recordings.destination import check_destination
-
+def _destination(output: Path | None, ending: str, source: Path) -> Path:
+    """The file to write, by default beside the source."""
     if not os.path.isfile(source):  # noqa: PTH113 - Path.is_file raises on a name that is too long.
         raise InputError(
             f"There is no file {source}. Check the path; to draw a radio, capture from it first."
         )
-    output = output or source.with_name(source.stem + ending)
-    check_destination(output, force, source, *others)
-    return output
+    return output or source.with_name(source.stem + ending)

@@ -14,6 +14,7 @@ import typer
 from tbmimo.cli import options
 from tbmimo.cli.output import say, warn
 from tbmimo.model.errors import InputError, import_extra
+from tbmimo.model.tables import result_text
 
 if TYPE_CHECKING:
     from tbmimo.model.frame import Frame
@@ -93,20 +94,18 @@ def estimate(
 ) -> None:
     """Find the targets of a board, the simulator or recordings."""
     from tbmimo import estimation
-    from tbmimo.dsp.doa.methods import estimator
     from tbmimo.pipeline import sources
     from tbmimo.recordings.destination import check_destination
     from tbmimo.recordings.results import ResultWriter
 
-    estimator(method)
     if track:
         import_extra("stonesoup", "track", "--track")
     for destination in filter(None, (record, output)):
         check_destination(destination, force, *map(Path, names), config, calibration)
-    settings: dict[str, Any] = {"method": method, "targets": targets, "reshape": reshape and reshape.upper()}
+    settings: dict[str, Any] = {"reshape": reshape and reshape.upper()}
     if false_alarm is not None:
         settings["false_alarm"] = false_alarm
-    solve: Callable[[Frame], Result] = partial(estimation.estimate, **settings)
+    solve = estimation.solver(method, targets, **settings)
     selection: dict[str, Any] = {
         "cpis": options.selection(cpis, "--cpis"),
         "gates": options.selection(gates, "--gates"),
@@ -139,7 +138,7 @@ def estimate(
 def _shown(
     results: "Iterator[tuple[str, Result]]", as_json: bool, live: bool, in_place: bool
 ) -> "Iterator[tuple[str, Result]]":
-    from tbmimo.cli.display import Progress, result_text, screen
+    from tbmimo.cli.display import Progress, screen
     from tbmimo.recordings.results import result_json
 
     progress = Progress()

@@ -6,8 +6,9 @@ from typing import Annotated
 import typer
 
 from tbmimo.cli import options
-from tbmimo.cli.output import say, table, warn
+from tbmimo.cli.output import say, warn
 from tbmimo.model.errors import InputError
+from tbmimo.model.tables import table
 
 DEMO_CPIS = 3
 
@@ -81,10 +82,9 @@ def init(
 
 def check(config: options.ConfigArgument) -> None:
     """Show what a config can do and every limit that it breaks. Opens no device."""
-    from tbmimo.benches import load_bench
-    from tbmimo.checking import check_bench
+    from tbmimo import checking
 
-    findings = check_bench(load_bench(config))
+    findings = checking.check(config)
     say(table(findings.figures.items()))
     for text in findings.warnings:
         warn(f"warning: {text}")

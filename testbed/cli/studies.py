@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from tbmimo.cli.options import ConfigArgument, Force, Jobs, Output, Scheduler
-from tbmimo.cli.output import say, table, warn
+from tbmimo.cli.output import say, warn
 from tbmimo.model.errors import InputError
+from tbmimo.model.tables import table
 
 if TYPE_CHECKING:
     from tbmimo.studies.runner import Run

@@ -4,8 +4,10 @@ import logging
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice, pairwise
 
 from tbmimo.model.bench import Bench
+from tbmimo.model.capture import Capture, joined
 from tbmimo.model.errors import InputError
 from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header
@@ -29,7 +31,7 @@ def stream_channels(bench: Bench) -> int:
     if bench.config.waveform.kind == "fmcw":
         raise InputError(
             "A stream of dechirped samples does not say where its chirps start. Give their type and order, "
-            "such as --dtype ci16 --axes Q,S,T,N, and their length as waveform.samples."
+            "such as `dtype` ci16 `axes` Q,S,T,N, and their length as waveform.samples."
         )
     return bench.shape[2] if _is_receive_only(bench) else len(wiring_of(bench.config).rx_ports)
 
@@ -88,8 +90,20 @@ def _echoes(stream: Stream, bench: Bench) -> tuple[Header, Iterator[Frame]]:
             f"A CPI of {config.timing.pulses} pulses takes {processor.capture_samples} unbroken samples, but "
             f"{stream.name} has at most {stream.longest}. Lower timing.pulses."
         )
-    captures = enumerate(stream.captures(processor.capture_samples))
-    return header, (replace(processor.frame(raw, cpi), raw=raw) for cpi, raw in captures)
+    cpis = _in_cpis(stream.captures(processor.capture_samples), header.bench)
+    return header, (replace(processor.frame(taken, cpi), raw=joined(taken)) for cpi, taken in enumerate(cpis))
+
+
+def _in_cpis(captures: Iterator[Capture], bench: Bench) -> Iterator[list[Capture]]:
+    """Each CPI's captures. Where it has several, the file must say when each was taken."""
+    count = bench.config.timing.captures
+    while len(taken := list(islice(captures, count))) == count:
+        if not all(earlier.time_s < later.time_s for earlier, later in pairwise(taken)):
+            raise InputError(
+                "timing.captures needs the time of each capture, and the file gives none that rise. Set it "
+                "to 1."
+            )
+        yield taken
 
 
 def _centres(stream: Stream) -> list[float]:

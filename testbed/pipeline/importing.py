@@ -83,21 +83,21 @@ def _opened(
         if len(settings) > 1 or not captures or axes or variable or dtype:
             raise InputError(
                 "A DCA1000 capture is its .bin files and one .cfg, which gives their layout. "
-                "Name those, with no --axes, --variable or --dtype."
+                "Name those, with no `axes`, `variable` or `dtype`."
             )
         cfg = settings[0] if settings else beside
         radar = read_mmwave_cfg(cfg)
         return cube_frames(dca1000_cube(captures, radar), with_mmwave(bench, radar, str(cfg)))
     if dtype or sample_type(paths[0].suffix[1:]) is not None:
         if variable:
-            raise InputError("A file of bare samples holds no variables. Remove --variable.")
+            raise InputError("A file of bare samples holds no variables. Remove `variable`.")
         if not axes:
             return stream_frames(bare_stream(paths, dtype, stream_channels(bench), stack), bench)
         return _bare_cube(paths, bench, parse_axes(axes), dtype, stack)
     if all(map(is_sigmf, paths)):
         channels = stream_channels(bench)
         if axes:
-            raise InputError("A SigMF file names its own axes. Remove --axes.")
+            raise InputError("A SigMF file names its own axes. Remove `axes`.")
         return stream_frames(sigmf_stream(paths, variable, channels, stack), bench)
     return cube_frames(stack.enter_context(open_cube(paths, bench, axes or "S,K,N,Q", variable)), bench)
 
@@ -108,7 +108,7 @@ def _bare_cube(
     """A bare file has one axis, into which all are merged. Several files make the first."""
     first, *others = [file.as_variable() for file in bare_files(paths, dtype, stack)]
     if any(other.shape != first.shape for other in others):
-        raise InputError("With --axes, the files are read as one array. Cut them to the same length.")
+        raise InputError("With `axes`, the files are read as one array. Cut them to the same length.")
     variable = stacked("", [first, *others]) if others else first
     outer = groups[: bool(others)]
     merged = [*outer, "".join(groups[len(outer) :])]

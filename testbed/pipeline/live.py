@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import TypeAlias
 
+from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
 from tbmimo.hw.boards import open_board, violations
@@ -23,13 +24,15 @@ from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header
 from tbmimo.model.protocols import Radio, Source
+from tbmimo.model.threads import one_blas_thread
+from tbmimo.pipeline.beams import Processors, bench_sending
 from tbmimo.pipeline.planning import plan_header
 from tbmimo.pipeline.processing import Processor, with_calibration
 
 SIMULATOR = "sim:"
 _POLL_S = 0.05
-#: A CPI's number, its captures and the radio's tuning; or the failure that ended them; or their end.
-_Item: TypeAlias = tuple[int, list[Capture], str] | BaseException | None
+#: A CPI's number, captures, processor and tuning; or the failure that ended them; or their end.
+_Item: TypeAlias = tuple[int, list[Capture], Processor, str] | BaseException | None
 
 
 def open_radio(uri: str, bench: Bench) -> tuple[Radio, Header]:
@@ -76,7 +79,12 @@ class LiveSource(Source):
     def apply(self, calibration: Calibration | None) -> None:
         """Between iterations: take another calibration. One that does not fit changes nothing."""
         header = with_calibration(self.plain_header, calibration, time.time())
-        self.header, self._processor = header, Processor(header)
+        self.header, self._processors = header, Processors(header)
+        #: That of the W0 which is to be sent. The capture thread takes it up between CPIs.
+        self._processor = self._processors.opening
+
+    def transmit(self, weights: ArrayLike) -> None:
+        self._processor = self._processors.sending(bench_sending(self.header, weights))
 
     def with_gains(self, tx_gain_db: float, rx_gain_db: float) -> BenchConfig:
         """The config with these gains, if the board has them and the ceiling allows them."""
@@ -103,15 +111,17 @@ class LiveSource(Source):
         self._stop = stop = threading.Event()
         captures: queue.Queue[_Item] = queue.Queue(maxsize=1)
         try:
-            self.radio.transmit(self._processor.drive)
-            self._worker = threading.Thread(target=self._capture, args=(captures, stop), daemon=True)
-            self._worker.start()
-            while (item := _next(captures, stop)) is not None:
-                if isinstance(item, BaseException):
-                    raise item
-                cpi, taken, tuning = item
-                frame = self._processor.frame(taken, cpi, tuning)
-                yield replace(frame, raw=joined(taken)) if self._raw else frame
+            first = self._processor
+            self.radio.transmit(first.drive)
+            self._worker = threading.Thread(target=self._capture, args=(first, captures, stop), daemon=True)
+            with one_blas_thread():
+                self._worker.start()
+                while (item := _next(captures, stop)) is not None:
+                    if isinstance(item, BaseException):
+                        raise item
+                    cpi, taken, processor, tuning = item
+                    frame = processor.frame(taken, cpi, tuning)
+                    yield replace(frame, raw=joined(taken) if self._raw else None, header=self.header)
         finally:
             if not stop.is_set():
                 self._halt()
@@ -130,7 +140,7 @@ class LiveSource(Source):
         if self._worker is not None and self._worker is not threading.current_thread():
             self._worker.join()
 
-    def _capture(self, captures: queue.Queue[_Item], stop: threading.Event) -> None:
+    def _capture(self, first: Processor, captures: queue.Queue[_Item], stop: threading.Event) -> None:
         def hand_over(item: _Item) -> None:
             while not stop.is_set():
                 with suppress(queue.Full):
@@ -141,26 +151,32 @@ class LiveSource(Source):
         numbers: Iterable[int] = itertools.count() if cpis.stop is None else range(cpis.stop)
         try:
             # The numbers come first, so that nothing is captured after the last.
-            for cpi, taken in zip(numbers, self._in_cpis(stop), strict=False):
+            for cpi, (taken, processor) in zip(numbers, self._in_cpis(first, stop), strict=False):
                 if cpi in range(cpi + 1)[cpis]:
-                    hand_over((cpi, taken, self.radio.info.tuning))
+                    hand_over((cpi, taken, processor, self.radio.info.tuning))
         except BaseException as error:
             hand_over(error)
         else:
             hand_over(None)
 
-    def _in_cpis(self, stop: threading.Event) -> Iterator[list[Capture]]:
-        """Each CPI's captures, due at whole intervals from its first."""
+    def _in_cpis(self, sent: Processor, stop: threading.Event) -> Iterator[tuple[list[Capture], Processor]]:
+        """Each CPI's captures, due at whole intervals from its first, and the processor of what was sent."""
         timing, due_s = self.bench.config.timing, None
         taken: list[Capture] = []
         while not stop.is_set():
-            capture = self.radio.capture(self._processor.capture_samples, due_s)
+            if not taken and (wanted := self._processor) is not sent:
+                self.radio.transmit(wanted.drive)
+                sent = wanted
+                if stop.is_set():  # Whoever stopped us may have muted before that.
+                    self.radio.mute()
+                    return
+            capture = self.radio.capture(sent.capture_samples, due_s)
             # Nothing is coherent across a pause or a reconnect, so the CPI starts again.
             taken = [capture] if Flag.GAP in capture.flags else [*taken, capture]
             if timing.capture_interval_s is not None:
                 due_s = taken[0].time_s + len(taken) * timing.capture_interval_s
             if len(taken) == timing.captures:
-                yield taken
+                yield taken, sent
                 taken = []
 
 

@@ -57,9 +57,10 @@ class Processor:
     """Does once all that depends on the bench alone.
 
     `sent_with` is the header under which raw IQ was captured, where it is now processed under another.
+    `marker` is the drive row that sends the marker, if not the bench's own.
     """
 
-    def __init__(self, header: Header, sent_with: Header | None = None) -> None:
+    def __init__(self, header: Header, sent_with: Header | None = None, marker: int | None = None) -> None:
         if header.plan is None:
             raise InputError("This source has no pulse plan, so its samples cannot be processed.")
         self.header, self._plan = header, header.plan
@@ -69,7 +70,7 @@ class Processor:
         self._rows = bench.shape[2] + self._has_reference
         sender = sent_with or header
         sent = sender.calibration.tx if sender.calibration else None
-        self.drive = corrections.corrected_drive(sender.bench, self._plan, sent)
+        self.drive = corrections.corrected_drive(sender.bench, self._plan, sent, marker)
         self.capture_samples = self._plan.capture_samples(config.timing.pulses)
 
         lags = gate_lags(config)

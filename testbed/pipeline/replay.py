@@ -9,7 +9,7 @@ import numpy as np
 from tbmimo.calibration.corrections import with_receivers_at
 from tbmimo.dsp.chain.schedule import gate_lags
 from tbmimo.model.arrays import ComplexArray
-from tbmimo.model.bench import Bench
+from tbmimo.model.bench import Bench, with_weights
 from tbmimo.model.calibration import Calibration
 from tbmimo.model.capture import parted
 from tbmimo.model.config.signal import WaveformConfig
@@ -18,7 +18,8 @@ from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header
 from tbmimo.model.protocols import Source
-from tbmimo.pipeline.processing import Processor, with_calibration
+from tbmimo.pipeline.beams import Processors
+from tbmimo.pipeline.processing import with_calibration
 from tbmimo.recordings.reader import Recording
 
 
@@ -29,10 +30,10 @@ class Revised(Source):
         self, recording: Recording, bench: Bench | None, calibration: Calibration | None, gates: slice | None
     ) -> None:
         self._recording, recorded = recording, recording.header
-        first = next(iter(recording))
+        self.path, first = recording.path, next(iter(recording))
         revised = replace(recorded, bench=_revised_bench(recorded, bench))
         self.header = with_calibration(revised, calibration or recorded.calibration, first.time_s)
-        self._processor = self._gain = self._range_m = None
+        self._processors = self._gain = self._range_m = None
         if (window := self.bench.config.range).gate_m is not None:
             positions = recording.gate_positions
             self._range_m = window.imported_ranges_m(max(positions) + 1)[positions]
@@ -43,13 +44,13 @@ class Revised(Source):
             if first.raw is None:
                 raise InputError(
                     f"Another range window or calibration needs raw IQ, and {recording.path} has none. "
-                    "Capture with --raw, or select recorded gates with --gates."
+                    "Capture with `raw`, or select recorded gates with `gates`."
                 )
             if gates is not None:
                 raise InputError(
-                    "--gates selects recorded gates. To process raw IQ again, set range instead."
+                    "`gates` selects recorded gates. To process raw IQ again, set range instead."
                 )
-            self._processor = Processor(self.header, sent_with=recorded)
+            self._processors = Processors(self.header, sent_with=recorded)
         elif calibration is not None and calibration.channel_gain is not None:
             before = recorded.calibration.channel_gain if recorded.calibration else None
             self._gain = calibration.channel_gain / (1 if before is None else before)
@@ -67,13 +68,23 @@ class Revised(Source):
         self._recording.close()
 
     def _revised(self, frame: Frame) -> Frame:
-        if self._processor is not None and frame.raw is not None:
-            again = self._processor.frame(parted(frame.raw, frame.slow_time_s), frame.cpi)
+        frame, bench = replace(frame, header=self.header), self.bench
+        if frame.bench is not self._recording.bench:
+            if self._gain is not None:
+                raise InputError(
+                    f"CPI {frame.cpi} was sent with another W0 than the calibration was made with. Select "
+                    "the CPIs before it, or calibrate on the radio."
+                )
+            bench = with_weights(bench, frame.bench.weights)
+        if self._processors is not None and frame.raw is not None:
+            again = self._processors.sending(bench).frame(parted(frame.raw, frame.slow_time_s), frame.cpi)
             gap = (Flag.GAP,) * (Flag.GAP in frame.flags and Flag.GAP not in again.flags)
-            return replace(again, flags=again.flags + gap, truth=frame.truth, raw=frame.raw)
+            return replace(
+                again, flags=again.flags + gap, truth=frame.truth, raw=frame.raw, header=self.header
+            )
         if self._range_m is not None:
             frame = replace(frame, range_m=self._range_m)
-        return replace(frame if self._gain is None else with_gains(frame, self._gain), bench=self.bench)
+        return replace(frame if self._gain is None else with_gains(frame, self._gain), bench=bench)
 
 
 def with_gains(frame: Frame, channel_gain: ComplexArray) -> Frame:
@@ -94,7 +105,7 @@ def _revised_bench(recorded: Header, given: Bench | None) -> Bench:
     ):
         raise InputError(
             f"The config gives S, K, N = {given.shape}, but the recording has {bench.shape}. "
-            "Leave out --config: a recording holds its own."
+            "Leave out `config`: a recording holds its own."
         )
     if recorded.origin == "import" and recorded.plan is None:
         return _as_imported(bench, given)

@@ -1,11 +1,11 @@
 """`tbmimo.open`: one way to frames, from a board, the simulator or a recording."""
 
 import logging
-import os
 import re
 from pathlib import Path
 
-from tbmimo.benches import load_bench
+from tbmimo.benches import BenchLike, load_bench
+from tbmimo.model.arguments import FilePath, checked
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError
 from tbmimo.model.protocols import Source
@@ -16,16 +16,17 @@ log = logging.getLogger("tbmimo")
 SIMULATED_CPIS = 10
 
 
-def is_uri(source: str | os.PathLike[str]) -> bool:
+def is_uri(source: FilePath) -> bool:
     """Whether a name is a radio's and not a file's. A Windows drive has one letter, a scheme more."""
     return isinstance(source, str) and bool(re.match(r"[A-Za-z]{2,}:", source)) and not Path(source).exists()
 
 
+@checked
 def open(
-    source: str | os.PathLike[str],
-    config: str | os.PathLike[str] | Bench | None = None,
+    source: FilePath,
+    config: BenchLike | None = None,
     *,
-    calibration: str | os.PathLike[str] | None = None,
+    calibration: FilePath | None = None,
     cpis: int | slice | None = None,
     gates: slice | None = None,
     raw: bool = False,
@@ -34,10 +35,13 @@ def open(
 ) -> Source:
     """Open a recording, a libiio URI or `sim:`. Use the result in a `with` block and iterate its frames.
 
+    A radio transmits only while it is iterated, and is muted when the block ends. Open it in the main thread,
+    so that signals mute it too. The source has a `bench`, and a radio's `transmit` changes W0.
+
     Args:
         source: A recording's path, a URI such as `ip:HOST`, or `sim:`.
-        config: The bench. A radio needs it. A recording holds its own; another revises its geometry,
-            sector and range window.
+        config: The bench, as `load_bench` takes it. A radio needs it. A recording holds its own; another
+            revises its geometry, sector and range window.
         calibration: A file from `tbmimo calibrate`.
         cpis: How many CPIs, or which. By default all of a recording, 10 of `sim:`, and a board's without end.
         gates: Which of a recording's range gates.
@@ -51,10 +55,10 @@ def open(
     """
     from tbmimo.recordings.calibration_file import load_calibration
 
-    if isinstance(cpis, int) and cpis < 1:
-        raise InputError(f"cpis is {cpis}. Ask for at least one.")
-    selection = slice(cpis) if isinstance(cpis, int) else cpis
-    bench = config if config is None or isinstance(config, Bench) else load_bench(config)
+    if not (cpis is None or isinstance(cpis, slice) or cpis >= 1):
+        raise InputError(f"`cpis` is {cpis}. Ask for at least one.")
+    selection = cpis if cpis is None or isinstance(cpis, slice) else slice(int(cpis))
+    bench = None if config is None else load_bench(config)
     corrections = None if calibration is None else load_calibration(calibration)
     if is_uri(source):
         from tbmimo.pipeline.live import SIMULATOR, LiveSource
@@ -62,11 +66,11 @@ def open(
         uri = str(source)
         if bench is None:
             raise InputError(
-                f"{uri} needs a bench config. Make one with tbmimo init, and pass it as --config."
+                f"{uri} needs a bench config. Make one with tbmimo init, and pass it as `config`."
             )
         if gates is not None or follow or paced:
             raise InputError(
-                "--gates, --follow and --paced are for recordings. A radio's gates are set by range."
+                "`gates`, `follow` and `paced` are for recordings. A radio's gates are set by range."
             )
         default = slice(SIMULATED_CPIS if uri.lower() == SIMULATOR else None)
         live = LiveSource(uri, bench, corrections, selection or default, raw)

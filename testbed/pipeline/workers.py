@@ -11,11 +11,12 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import closing
-from functools import cache, partial
+from functools import partial
 from itertools import islice
 from typing import Any, TypeAlias, TypeVar
 
 from tbmimo.model.errors import HardwareError, InputError, TbmimoError, import_extra
+from tbmimo.model.threads import one_blas_thread
 
 Task = TypeVar("Task")
 Value = TypeVar("Value")
@@ -42,14 +43,12 @@ def map_tasks(
     the results before it.
     """
     if jobs < 1 or (jobs > 1 and scheduler is not None):
-        raise InputError("Give either --jobs, of at least 1, or --scheduler. A cluster has its own workers.")
+        raise InputError("Give either `jobs`, of at least 1, or `scheduler`. A cluster has its own workers.")
     tasks = list(tasks)
     jobs = min(jobs, len(tasks))
     if scheduler is None and jobs <= 1:
         for task in tasks:
-            with _blas().limit(limits=1):
-                value = function(task)
-            yield value
+            yield _run(function, task)
         return
     calls = [partial(_run_on_worker, function, task) for task in tasks]
     outcomes = _on_processes(calls, jobs) if scheduler is None else _on_cluster(calls, scheduler)
@@ -60,22 +59,19 @@ def map_tasks(
             yield outcome
 
 
-@cache
-def _blas() -> Any:
-    # Only libraries that are loaded can be limited, and numpy and scipy each bring their own BLAS.
-    import scipy.linalg  # noqa: F401
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
 def _run_on_worker(function: Callable[[Task], Value], task: Task) -> Value | TbmimoError:
-    # The limit stays: another thread of this worker may be in the middle of a task.
-    _blas().limit(limits=1)
     try:
-        return function(task)
+        return _run(function, task)
     except TbmimoError as error:
         return error
+
+
+def _run(function: Callable[[Task], Value], task: Task) -> Value:
+    # scipy brings a BLAS of its own, which can be limited only once it is loaded.
+    import scipy.linalg  # noqa: F401
+
+    with one_blas_thread():
+        return function(task)
 
 
 def _on_processes(calls: Sequence[_Call[Value]], jobs: int) -> Generator[Value | TbmimoError, None, None]:
@@ -95,7 +91,7 @@ def _on_processes(calls: Sequence[_Call[Value]], jobs: int) -> Generator[Value |
             deaths += 1
             if deaths == MAX_DEATHS:
                 raise HardwareError(
-                    f"Workers died {deaths} times in a row, perhaps for lack of memory. Lower --jobs."
+                    f"Workers died {deaths} times in a row, perhaps for lack of memory. Lower `jobs`."
                 ) from error
 
 
@@ -123,7 +119,7 @@ def _follow(parent: int) -> None:
 
 
 def _on_cluster(calls: Sequence[_Call[Value]], address: str) -> Generator[Value | TbmimoError, None, None]:
-    distributed = import_extra("distributed", "dask", "--scheduler")
+    distributed = import_extra("distributed", "dask", "`scheduler`")
     # The client logs a traceback for each fault that it also raises, and those are reported below.
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     lost = (distributed.KilledWorker, distributed.client.ClosedClientError, CancelledError, OSError)
@@ -132,7 +128,7 @@ def _on_cluster(calls: Sequence[_Call[Value]], address: str) -> Generator[Value 
     except (OSError, ValueError) as error:
         raise InputError(
             f"Cannot reach a Dask scheduler at {address!r}: {error}. "
-            "Give the address that `dask scheduler` prints, such as tcp://HOST:8786, or use --jobs."
+            "Give the address that `dask scheduler` prints, such as tcp://HOST:8786, or use `jobs`."
         ) from error
     with client:
         try:

@@ -12,13 +12,15 @@ import yaml
 from rich.console import Console
 from rich.progress import track
 
-from tbmimo.cli.display import target_rows
+from tbmimo.benches import BenchLike
 from tbmimo.estimation import tracked
 from tbmimo.marks import Solver
+from tbmimo.model.arguments import FilePath
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header
 from tbmimo.model.result import Result
+from tbmimo.model.tables import target_rows
 from tbmimo.pipeline import sources
 from tbmimo.plots.page import Page
 from tbmimo.plots.sheet import bench_panels, frame_panels, from_cpi, history_panels, sheet
@@ -29,7 +31,7 @@ from tbmimo.recordings.reader import Recording
 
 
 def report_page(
-    path: Path, config: Path | None, calibration: Path | None, solve: Solver, cpi: int | None
+    path: Path, config: BenchLike | None, calibration: FilePath | None, solve: Solver, cpi: int | None
 ) -> Page:
     """Estimate every CPI, one at a time, and draw the maps of one."""
     with Recording(path) as recording:

@@ -46,11 +46,17 @@ _STYLE: dict[str, Any] = {
 }
 
 
+class _Picture(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows it by this, with no pyplot."""
+        return image_bytes(self)
+
+
 @contextmanager
 def house_figure(width_in: float, height_in: float) -> Iterator[Figure]:
     """A new figure. What is drawn on it within the block takes the house style; save it at any time."""
     with matplotlib.style.context(["default", _STYLE]):
-        yield Figure((width_in, height_in), layout="constrained")
+        yield _Picture((width_in, height_in), layout="constrained")
 
 
 def image_bytes(figure: Figure, kind: str = "png") -> bytes:

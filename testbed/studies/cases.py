@@ -6,9 +6,11 @@ from functools import lru_cache
 
 import numpy as np
 
+from tbmimo.methods import OwnEstimator, estimator_for
 from tbmimo.model.bench import Bench
 from tbmimo.model.config.array import points
 from tbmimo.model.config.schema import BenchConfig
+from tbmimo.model.protocols import Estimator
 
 #: About a second of work: long against the cost of sending a task, short against losing one.
 ESTIMATES_PER_BLOCK = 100
@@ -27,10 +29,15 @@ class Case:
     swerling: int | None
     methods: tuple[str, ...]
     snrs_db: tuple[float, ...]
+    #: The user's estimators among the methods.
+    own: tuple[OwnEstimator, ...] = ()
 
     @property
     def bench(self) -> Bench:
         return _bench(self.config_json, self.weights)
+
+    def estimator(self, name: str) -> Estimator:
+        return next((own for own in self.own if own.name == name), None) or estimator_for(name)
 
     @classmethod
     def of(
@@ -41,9 +48,10 @@ class Case:
         swerling: int | None,
         methods: tuple[str, ...],
         snrs_db: tuple[float, ...],
+        own: tuple[OwnEstimator, ...] = (),
     ) -> "Case":
         weights = np.asarray(bench.weights, "<c16").tobytes()
-        return cls(bench.config.model_dump_json(), weights, variant, value, swerling, methods, snrs_db)
+        return cls(bench.config.model_dump_json(), weights, variant, value, swerling, methods, snrs_db, own)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ The first line is a digest of all the work. Each further line holds the scores o
 import hashlib
 import json
 from collections.abc import Sequence
+from itertools import groupby
 from pathlib import Path
 
 from pydantic import TypeAdapter
@@ -20,15 +21,20 @@ _LINE = TypeAdapter(tuple[int, list[Score]])
 
 
 class Journal:
-    """Picks up what an earlier run of the same blocks left. `force` discards that of any other run."""
+    """Picks up what an earlier run of the same blocks left. `force` discards that of any other run.
 
-    def __init__(self, path: Path, blocks: Sequence[Block], force: bool) -> None:
+    With no path, the blocks are kept in memory alone.
+    """
+
+    def __init__(self, path: Path | None, blocks: Sequence[Block], force: bool) -> None:
         self.path = path
         #: The scores of the first blocks, in order.
         self.done: list[list[Score]] = []
+        if path is None:
+            return
         digest = hashlib.sha256(VERSION.encode())
-        for block in blocks:
-            digest.update(repr(block).encode())
+        for case, own in groupby(blocks, lambda block: block.case):
+            digest.update(repr((case, [block.trials for block in own])).encode())
         heading = f"tbmimo study {digest.hexdigest()}\n".encode()
         try:
             lines = path.read_bytes().splitlines(keepends=True) if path.exists() else []
@@ -41,8 +47,8 @@ class Journal:
             self._write(b"", at=sum(map(len, lines[: 1 + len(self.done)])))
         elif lines and not force:
             raise InputError(
-                f"{path} holds trials made with other settings, another bench or another tbmimo release. "
-                "Restore them to go on with it, use another folder, or add --force to start afresh."
+                f"{path} holds trials made with other settings, methods, bench or tbmimo release. "
+                "Restore them to go on with it, use another folder, or add `force` to start afresh."
             )
         else:
             self._write(heading, at=0)
@@ -52,7 +58,8 @@ class Journal:
         self.done.append(scores)
 
     def remove(self) -> None:
-        self.path.unlink(missing_ok=True)
+        if self.path is not None:
+            self.path.unlink(missing_ok=True)
 
     def _take(self, lines: list[bytes]) -> None:
         """Keep the lines up to the first that is torn or out of turn. The rest is run again."""
@@ -66,6 +73,8 @@ class Journal:
             self.done.append(scores)
 
     def _write(self, data: bytes, at: int | None = None) -> None:
+        if self.path is None:
+            return
         try:
             with self.path.open("ab") as file:
                 if at is not None:

@@ -15,12 +15,13 @@ from tbmimo.studies.summary import Row, rows_of, write_csv
 
 
 class Run:
-    """Studies that are run together into one folder. It goes on from where a run of that name stopped."""
+    """Studies that are run together. In a folder, it goes on from where a run of that name stopped."""
 
-    def __init__(self, name: str, studies: Sequence[Study], folder: Path, force: bool) -> None:
+    def __init__(self, name: str, studies: Sequence[Study], folder: Path | None, force: bool) -> None:
         self.studies, self._folder, self._force = studies, folder, force
         try:
-            folder.mkdir(parents=True, exist_ok=True)
+            if folder is not None:
+                folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"Cannot make the folder {folder}: {error.strerror}. Name another.") from error
         for study in studies:
@@ -28,7 +29,7 @@ class Run:
                 check_destination(path, force)
         cases = {case: study.config.trials for study in studies for case in study.cases}
         self._blocks = [block for case, trials in cases.items() for block in blocks_of(case, trials)]
-        self._journal = Journal(folder / f"{name}.unfinished", self._blocks, force)
+        self._journal = Journal(folder and folder / f"{name}.unfinished", self._blocks, force)
 
     @property
     def trials(self) -> int:
@@ -42,7 +43,7 @@ class Run:
     def paths(self, study: Study) -> list[Path]:
         """The study's table, then its plots."""
         names = [f"{study.name}.csv", *(f"{study.name}-{plot}.png" for plot in study.plots)]
-        return [self._folder / name for name in names]
+        return [] if self._folder is None else [self._folder / name for name in names]
 
     def complete(self, jobs: int, scheduler: str | None, advance: Callable[[int], None]) -> list[list[Row]]:
         """Run the trials that are left and write all files. Returns each study's rows."""
@@ -60,7 +61,8 @@ class Run:
             [row for case in study.cases for row in rows_of(case, by_case[case])] for study in self.studies
         ]
         for study, rows in zip(self.studies, tables, strict=True):
-            self._write(study, rows)
+            if self._folder is not None:
+                self._write(study, rows)
         self._journal.remove()
         return tables
 

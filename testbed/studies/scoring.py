@@ -8,12 +8,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from tbmimo.dsp.doa.als import als_readings
-from tbmimo.dsp.doa.bounds import crb_deg
-from tbmimo.dsp.doa.methods import estimator
+from tbmimo.methods import EstimatorError
 from tbmimo.model.arrays import RealArray
 from tbmimo.model.errors import InputError
 from tbmimo.model.result import Request, Result, Target
-from tbmimo.studies.cases import Block
+from tbmimo.studies.cases import Block, Case
 from tbmimo.studies.trials import Trial, draw_trial
 
 _ALS = ("als", "als-sub")
@@ -44,16 +43,16 @@ def score_block(block: Block) -> list[Score]:
     scores = []
     for index in block.trials:
         trial = draw_trial(case.bench, index, case.swerling)
-        answers = [_answers(case.methods, trial, snr_db) for snr_db in case.snrs_db]
-        scores.append(Score(answers, _bound_deg(trial, True), _bound_deg(trial, False)))
+        answers = [_answers(case, trial, snr_db) for snr_db in case.snrs_db]
+        scores.append(Score(answers, trial.bound_deg(0, True).tolist(), trial.bound_deg(0, False).tolist()))
     return scores
 
 
-def _answers(methods: tuple[str, ...], trial: Trial, snr_db: float) -> list[Answer]:
-    tensor = trial.tensor(snr_db)
+def _answers(case: Case, trial: Trial, snr_db: float) -> list[Answer]:
+    methods, tensor = case.methods, trial.tensor(snr_db)
     tensor.flags.writeable = False  # No method may change what the next one sees.
     given = (tensor, trial.bench, Request(targets=len(trial.targets)))
-    calls: dict[str, Callable[[], Result]] = {name: partial(estimator(name), *given) for name in methods}
+    calls: dict[str, Callable[[], Result]] = {name: partial(case.estimator(name), *given) for name in methods}
     if set(_ALS) <= set(methods):
         # Their shared decomposition is most of a study's time. If it goes wrong, each gives its own reason.
         with suppress(Exception):
@@ -67,6 +66,8 @@ def answer_of(estimate: Callable[[], Result], truth: Sequence[Target]) -> Answer
     wanted = len(truth)
     try:
         result = estimate()
+    except EstimatorError as error:
+        return Answer("failed", [], str(error))
     except InputError as error:
         return Answer("refused", [], str(error))
     except MemoryError:
@@ -113,11 +114,3 @@ def _differences_deg(found: RealArray, truth: RealArray) -> RealArray:
     """found[j] - truth[i] at [i, j], the short way round."""
     differences = found[None] - truth[:, None]
     return np.asarray(differences - 360 * np.round(differences / 360))
-
-
-def _bound_deg(trial: Trial, receive_known: bool) -> list[list[float]]:
-    pulses, noise_power = trial.signal.shape[-1], trial.noise_power(0.0)
-    bound = crb_deg(
-        trial.bench, trial.directions, trial.dopplers, trial.amplitudes, pulses, noise_power, receive_known
-    )
-    return [list(map(float, row)) for row in bound]

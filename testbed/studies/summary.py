@@ -4,9 +4,9 @@ import csv
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import astuple, dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -96,19 +96,28 @@ def rows_of(case: Case, scores: Sequence[Score]) -> Iterator[Row]:
             )
 
 
+def columns_of(row: Row) -> dict[str, Any]:
+    """The row under the names of the CSV's columns. What is not known is None."""
+    columns: dict[str, Any] = {}
+    for name, value in vars(row).items():
+        if isinstance(value, Rms):
+            columns |= {
+                f"{name}_deg": value.both,
+                f"{name}_theta_deg": value.theta,
+                f"{name}_phi_deg": value.phi,
+            }
+        else:
+            columns[name] = value
+    return {name: None if isinstance(v, float) and math.isnan(v) else v for name, v in columns.items()}
+
+
 def write_csv(path: Path, rows: Sequence[Row]) -> None:
     """Write the rows under a line of column names. What is not known stays empty."""
-    suffixes = ("_deg", "_theta_deg", "_phi_deg")
-    names = [
-        field.name + suffix for field in fields(Row) for suffix in (suffixes if field.type is Rms else [""])
-    ]
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(names)
+        writer.writerow(columns_of(rows[0]))
         for row in rows:
-            values = [
-                each for value in astuple(row) for each in (value if isinstance(value, Rms) else [value])
-            ]
+            values = columns_of(row).values()
             writer.writerow(csv_text(value) if isinstance(value, str) else cell(value) for value in values)
 
 

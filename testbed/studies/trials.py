@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from tbmimo.dsp.array.steering import model_tensor, spatial_factors
+from tbmimo.dsp.doa.bounds import crb_deg
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError
@@ -53,6 +54,11 @@ class Trial:
         """Signal plus noise, S x K x N x Q."""
         return np.asarray(self.signal + np.sqrt(self.noise_power(snr_db)) * self.noise)
 
+    def bound_deg(self, snr_db: float, receive_known: bool) -> RealArray:
+        """The Cramér-Rao bound of this draw, shape (L, 1 or 2)."""
+        echoes = self.directions, self.dopplers, self.amplitudes
+        return crb_deg(self.bench, *echoes, self.signal.shape[-1], self.noise_power(snr_db), receive_known)
+
     def frame(self, snr_db: float) -> Frame:
         """The tensor with its truth. Each true target has its own SNR, as estimators report it."""
         truth, noise_power = self.targets, self.noise_power(snr_db)
@@ -61,14 +67,15 @@ class Trial:
             energy = np.mean(np.abs(beam * self.amplitudes) ** 2, axis=0) * self.signal.size
             levels_db = 10 * np.log10(np.maximum(energy / noise_power, np.finfo(float).tiny))
             truth = tuple(replace(t, snr_db=float(db)) for t, db in zip(truth, levels_db, strict=True))
-        return Frame.of_tensor(self.bench, self.tensor(snr_db), self.index, truth)
+        frame = Frame.of_tensor(self.bench, self.tensor(snr_db), self.index, truth)
+        return replace(frame, header=Header(self.bench, "simulation"))
 
 
-def draw_trial(bench: Bench, index: int, swerling: int | None = None) -> Trial:
+def draw_trial(bench: Bench, index: int, swerling: int | None = None, seed: int | None = None) -> Trial:
     """Trial number `index` of the bench's scene. It depends on `scene.seed` and the index alone.
 
     Targets are far away and share one range gate. Each has a uniform phase, and a constant (Swerling 0)
-    or Rayleigh (Swerling 1) size; `swerling` overrides what the scene says.
+    or Rayleigh (Swerling 1) size; `swerling` and `seed` override what the scene says.
     """
     bench = _exact(bench)
     scene, pulses = bench.config.scene, bench.config.timing.slow_samples
@@ -76,7 +83,7 @@ def draw_trial(bench: Bench, index: int, swerling: int | None = None) -> Trial:
     targets = tuple(true_target(scatterer, bench) for scatterer in scene.targets)
     directions = np.reshape([unit_vectors(t.theta_deg, t.phi_deg) for t in targets], (-1, 3))
     dopplers = np.array([target.doppler for target in targets], float)
-    random = np.random.default_rng([scene.seed, index])
+    random = np.random.default_rng([scene.seed if seed is None else seed, index])
     gaussian = _complex_noise(random, (len(targets),))
     fades = [t.swerling if swerling is None else swerling for t in scene.targets]
     sizes = 10 ** (np.array([scatterer.rcs_db for scatterer in scene.targets]) / 20)

@@ -8,9 +8,9 @@ from PySide6.QtCore import QSignalBlocker, Qt, QTimer
 from PySide6.QtGui import QFontDatabase, QKeySequence, QPainter, QShortcut
 from PySide6.QtWidgets import QHBoxLayout, QLabel, QPlainTextEdit, QPushButton, QSlider, QVBoxLayout, QWidget
 
-from tbmimo.cli.display import result_text
 from tbmimo.dsp.chain.maps import angle_axes
 from tbmimo.marks import SHADES
+from tbmimo.model.tables import result_text
 from tbmimo.view.feed import Feed, Snapshot, Status
 from tbmimo.view.panels import HistoryPanel, LevelsPanel, MapPanel
 from tbmimo.view.playback import Playback

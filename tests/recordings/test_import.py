@@ -6,8 +6,7 @@ import h5py
 import numpy as np
 import pytest
 import yaml
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy.io import savemat
 
 from support.recordings import BENCH, CONFIG, assert_same, noise

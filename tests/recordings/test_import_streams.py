@@ -7,8 +7,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import sigmf
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from support.imports import LINE, RECEIVERS, imported, snapshots, thetas, tone
 from support.tools import make_bench, tbmimo

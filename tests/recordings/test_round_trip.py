@@ -7,8 +7,7 @@ import h5py
 import numpy as np
 import pytest
 import xarray
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from hypothesis.extra.numpy import arrays
 
 from support.recordings import BENCH, HEADER, assert_same, noise, numbered_frame, record

@@ -16,7 +16,6 @@ from support.imports import imported, tone
 from support.recordings import record
 from support.tools import ROOT, tbmimo
 from tbmimo.cli import calibrate
-from tbmimo.plots.sheet import plot_file
 from tbmimo.recordings import calibration_file
 from tbmimo.recordings.destination import check_destination
 from tbmimo.recordings.reader import Recording
@@ -60,7 +59,7 @@ def test_a_closed_pipe_exits_with_141_and_closes_the_recording(tmp_path):
 
 
 def test_plot_invents_no_reference(tmp_path):
-    figure = plot_file(starter_file(tmp_path, "pluto"), None, None, api.estimate, None, ["levels"])
+    figure = api.plot(starter_file(tmp_path, "pluto"), only="levels")
     assert [label.get_text() for label in figure.axes[0].get_xticklabels()] == ["0", "1"]
 
 
@@ -102,7 +101,9 @@ def test_a_failed_save_is_no_failed_calibration(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(calibration_file, "save_calibration", full_disk)
     with pytest.raises(api.HardwareError, match="No space"):
         calibrate.reflector(str(tmp_path / "out.h5"), tmp_path / "cal.h5", theta=0)
-    assert "pass, but not saved" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "FAIL" in printed
+    assert "Saved" not in printed
 
 
 def test_info_and_plot_take_a_calibration(tmp_path):
@@ -111,6 +112,6 @@ def test_info_and_plot_take_a_calibration(tmp_path):
     assert (summary["format_version"], summary["background"]) == (1, True)
     assert summary["phase_deg"]["rx"] == pytest.approx(np.angle(calibration.rx.gain, deg=True))
     assert "rx phase, deg" in tbmimo("info", RELEASED_CALIBRATION).stdout
-    figure = plot_file(RELEASED_CALIBRATION, None, None, api.estimate, None, [])
+    figure = api.plot(RELEASED_CALIBRATION)
     (phases,) = (axes for axes in figure.axes if "Phase, deg" in map(axes.get_title, ("left", "center")))
     assert phases.lines[1].get_ydata() == pytest.approx(summary["phase_deg"]["rx"])

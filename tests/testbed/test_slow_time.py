@@ -8,8 +8,7 @@ import pytest
 
 import tbmimo
 from support.boards import CLEAN, merged, starter, starter_bench, starter_file
-from support.tools import make_bench
-from support.tools import tbmimo as run
+from support.tools import make_bench, tbmimo as run
 from tbmimo.model import clock
 from tbmimo.model.capture import parted
 from tbmimo.pipeline.processing import Processor

@@ -14,7 +14,7 @@ from support import tools
 from support.pictures import LINEAR, simulated, write_config, write_recording
 from tbmimo.model.header import Header
 from tbmimo.plots import save_overview
-from tbmimo.plots.sheet import frame_panels, plot_file, sheet
+from tbmimo.plots.sheet import frame_panels, sheet
 from tbmimo.plots.style import image_bytes
 from tbmimo.starters import starter_path
 
@@ -30,7 +30,7 @@ DEEP = {
 
 
 def plot(path, cpi=None, only=()):
-    return plot_file(path, None, None, tbmimo.estimate, cpi, only)
+    return tbmimo.plot(path, cpi=cpi, only=only)
 
 
 def titles(figure):

@@ -13,8 +13,7 @@ from support.pictures import LINEAR, damage, simulated, write_recording
 from tbmimo import Flag, Result, Target
 from tbmimo.calibration.conditions import tensor_conditions_of
 from tbmimo.model.calibration import Calibration
-from tbmimo.plots import Page
-from tbmimo.plots import survey as surveys
+from tbmimo.plots import Page, survey as surveys
 from tbmimo.plots.report import report_page
 
 

@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from support.echoes import bench_of, direction_of, echo, element_gains, gaussian, line, noisy, scene
 from support.ml import BEAMS, BENCHES, generators, paper_bench, solve, thetas

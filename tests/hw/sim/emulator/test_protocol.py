@@ -7,8 +7,7 @@ from contextlib import nullcontext, suppress
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from support.boards import NAMES, PERIOD, connect, noise_drive, starter_bench
 from tbmimo.emulation import emulate
