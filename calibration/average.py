@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import fft
 
-from tbmimo.dsp.chain.timebase import Pulses, cut_pulses, levels_dbfs
+from tbmimo.dsp.chain.pulses import Pulses
+from tbmimo.dsp.chain.timebase import cut_pulses, levels_dbfs
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.flags import Flag
 from tbmimo.model.plan import PulsePlan

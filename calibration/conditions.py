@@ -30,7 +30,16 @@ def conditions_of(header: Header) -> Conditions:
         marker_row(bench),
         bench.config.waveform.bandwidth,
         _in_use(bench),
+        sweep=_sweep(header),
     )
+
+
+def _sweep(header: Header) -> str | None:
+    if header.plan is None or (ramps := header.plan.ramps) is None:
+        return None
+    radio = header.bench.config.radio
+    patches = "one antenna a receiver" if radio.steer_deg is None else f"steered to {radio.steer_deg:g} deg"
+    return f"{ramps.sweep_hz / 1e6:.9g} MHz in {ramps.ramp_s * 1e6:g} us, {radio.tx_switch} switch, {patches}"
 
 
 def _in_use(bench: Bench) -> IntArray:
@@ -60,6 +69,7 @@ def _by_name(conditions: Conditions) -> dict[str, Any]:
         "radio.rx_ports with radio.reference": conditions.rx_ports,
         "the element that sends the marker": conditions.marker_row,
         "waveform.bandwidth": conditions.bandwidth,
+        "the FMCW sweep": conditions.sweep,
         "beamspace.weights": conditions.weights,
     }
     if (radio := conditions.radio) is not None:

@@ -7,6 +7,7 @@ from scipy import fft
 
 from tbmimo.dsp.array.steering import steer
 from tbmimo.dsp.beamspace.energy import fine_grid
+from tbmimo.dsp.chain.chirps import tone_drive
 from tbmimo.dsp.chain.drive import element_weights, finish_drive, marker_row, pulse_train
 from tbmimo.dsp.chain.matched_filter import advance
 from tbmimo.model.arrays import ComplexArray, RealArray
@@ -48,6 +49,8 @@ def corrected_drive(
     bench: Bench, plan: PulsePlan, tx: Side | None, marker: int | None = None
 ) -> ComplexArray:
     """What the radio is given to send, with the marker on the bench's own row unless another is given."""
+    if plan.ramps is not None:
+        return tone_drive(bench, plan)
     pulses = pulse_train(plan, element_weights(bench))
     if tx is not None:
         pulses = correct_pulses(pulses, tx, bench)
@@ -86,6 +89,8 @@ def with_receivers_at(bench: Bench, receivers: RealArray) -> Bench:
 def sent_bodies(drive: ComplexArray, plan: PulsePlan, elements: int) -> ComplexArray:
     """The matched part (M, slots, P) of what each element sends."""
     slots = drive[:elements].reshape(elements, plan.slots, plan.slot)
+    if plan.ramps is not None:
+        return np.asarray(np.abs(slots[..., :1]) * plan.waveforms[0])
     return slots[..., plan.body_start : plan.body_start + plan.body]
 
 

@@ -28,7 +28,7 @@ RIDGE = 1e-3
 def with_distortion(run: Run, calibration: Calibration, probed: Response) -> Calibration:
     """The calibration with the distortion of the drive that it gives. `probed` is the scene as it stands."""
     background, plan, config = calibration.background, run.header.plan, run.bench.config
-    if background is None or plan is None or not background.response.any():
+    if background is None or plan is None or plan.ramps is not None or not background.response.any():
         return calibration
     drive = corrections.corrected_drive(run.bench, plan, calibration.tx)
     average = Average(plan, run.has_reference, probed.anchor, probed.image)

@@ -22,14 +22,21 @@ def wavefront(positions: RealArray, places: RealArray) -> ComplexArray:
 
 
 def solve_side(
-    positions: RealArray, places: RealArray, gains: ComplexArray, delay_samples: RealArray, scatter_rad: float
+    positions: RealArray,
+    places: RealArray,
+    gains: ComplexArray,
+    delay_samples: RealArray,
+    scatter_rad: float,
+    gains_only: bool = False,
 ) -> tuple[Side, float]:
     """One side's errors from its gains (A, count) in each look, and the rms phase, in degrees, left over.
 
     `scatter_rad` is how far the surroundings turn each look's phases. It must not pass for positions.
+    `gains_only` is for elements that send one at a time, and so cannot make up for each other.
     """
-    axes = np.flatnonzero(np.ptp(positions, axis=0) > 0) if len(places) >= POSITION_LOOKS else np.arange(0)
-    patterns = _coupling_patterns(positions)[: COUPLING_DISTANCES * (len(places) >= COUPLING_LOOKS)]
+    looks = 1 if gains_only else len(places)
+    axes = np.flatnonzero(np.ptp(positions, axis=0) > 0) if looks >= POSITION_LOOKS else np.arange(0)
+    patterns = _coupling_patterns(positions)[: COUPLING_DISTANCES * (looks >= COUPLING_LOOKS)]
     moves = len(positions) * len(axes)
     slack = np.concatenate([np.full(moves, POSITION_SLACK), np.full(2 * len(patterns), COUPLING_SLACK)])
     fields = gains * wavefront(positions, places)

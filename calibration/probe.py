@@ -8,7 +8,15 @@ import numpy as np
 
 from tbmimo.calibration.average import Average
 from tbmimo.calibration.images import receive_images
-from tbmimo.dsp.chain.drive import drive_scale, element_weights, finish_drive, marker_row, pulse_train
+from tbmimo.dsp.chain.chirps import tone_drive
+from tbmimo.dsp.chain.drive import (
+    drive_scale,
+    element_weights,
+    finish_drive,
+    marker_row,
+    peak_amplitude,
+    pulse_train,
+)
 from tbmimo.dsp.chain.matched_filter import MatchedFilter
 from tbmimo.dsp.chain.schedule import shortest_slot, whole_period
 from tbmimo.dsp.chain.timebase import cut_pulses
@@ -68,13 +76,23 @@ class Probe:
         weights = element_weights(bench)
         #: The elements that the bench sends on. A disabled one is not probed either.
         self.in_use: BoolArray = np.asarray(weights.any(axis=(1, 2)))
+        self._has_reference = wiring_of(bench.config).reference_row is not None
+        self._receivers = bench.shape[2]
+        if plan.ramps is not None:
+            # Ramps already leave one element at a time.
+            self.plan, self._drive, self._scale = plan, tone_drive(bench, plan), peak_amplitude(bench)
+            self._filter = MatchedFilter(plan.waveforms, np.arange(plan.body))
+            self._samples, self.cpis = (
+                plan.capture_samples(bench.config.timing.pulses),
+                round(1 / NOISE_SHARE),
+            )
+            return
         slots, slot = len(weights), shortest_slot(plan.body_start, plan.body, plan.max_delay)
         waveform = zadoff_chu(1, plan.body, bench.config.waveform.bandwidth)
         self.plan = replace(plan, period=whole_period(slots, slot), slots=slots, waveforms=waveform)
         pulses = pulse_train(self.plan, np.diag(self.in_use).astype(complex)[..., None])
         row = marker_row(bench) if marker_on is None else marker_on
         self._drive, self._scale = finish_drive(bench, self.plan, pulses, row), drive_scale(bench, pulses)
-        self._has_reference = wiring_of(bench.config).reference_row is not None
         self._filter = MatchedFilter(waveform, np.arange(plan.body))
         repeats = max(plan.capture_samples(bench.config.timing.pulses) // self.plan.period - 1, 1)
         self._samples = self.plan.capture_samples(repeats)
@@ -121,6 +139,8 @@ class Probe:
         )
 
     def _image(self, radio: Radio, flags: Counter[Flag]) -> ComplexArray:
+        if self.plan.ramps is not None:
+            return np.zeros(self._receivers, complex)  # A beat's image lies at a negative range.
         captures = []
         for _ in range(IMAGE_CAPTURES):
             capture = radio.capture(self._samples)

@@ -12,6 +12,7 @@ from tbmimo.calibration.corrections import interpolation
 from tbmimo.calibration.distortion import with_distortion
 from tbmimo.calibration.manifold import COUPLING_LOOKS, POSITION_LOOKS, solve_side
 from tbmimo.calibration.outcome import in_db
+from tbmimo.calibration.patches import with_patches_aligned
 from tbmimo.calibration.point_fit import PointFit, echo_lag, fit_point
 from tbmimo.calibration.run import Run
 from tbmimo.dsp.chain.schedule import gate_m
@@ -22,6 +23,8 @@ from tbmimo.model.uncertainty import SURVEY_STD_DEG
 
 #: How far a reflector may seem from its stated range: so much for cables, plus the ports' own delays.
 CABLES_M, PORT_DELAY_SAMPLES = 15.0, 3.0
+#: A sweep sees no converter's delay, so its cables alone make the echo late, and nothing makes it early.
+SWEPT_OFFSET_M = (-0.5, 3.0)
 #: The share of the echo that may stay unexplained in its own gate: to pass, and to be used. Patterns
 #: and a room's bounce multiply each side's gains, and leave far less.
 SPILL_LIMITS = (10 ** (-20 / 10), 10 ** (-10 / 10))
@@ -43,6 +46,12 @@ def measure_reflector(
     geometry, config, used = run.bench.geometry, run.bench.config, run.probe.in_use
     if range_m > (config.range.max_m or 0):
         raise InputError(f"`range_m` {range_m:g} lies beyond range.max_m. Bring the reflector nearer.")
+    wavelength_m = run.bench.wavelength_m or 1.0
+    place, elements = geometry.centre + direction * range_m / wavelength_m, geometry.elements[used]
+    if calibration.patches is not None:
+        near, far = (round((range_m + offset_m) / gate_m(config)) for offset_m in SWEPT_OFFSET_M)
+        calibration = with_patches_aligned(run, calibration, place, np.arange(near, far + 1))
+        background = calibration.background or background
     response = run.probe.measure(run.radio, run.cpis, background.anchor, calibration.image)
     if response.anchor is None and not run.has_reference and background.anchor is None:
         raise _too_weak()
@@ -53,13 +62,11 @@ def measure_reflector(
     values = response.values[used, : run.receivers]
     _require_echo(run, echo, echo_lag(values, known[used]), noise, response.levels_dbfs)
 
-    wavelength_m = run.bench.wavelength_m or 1.0
-    place, elements = geometry.centre + direction * range_m / wavelength_m, geometry.elements[used]
     path, strays = paths_to(place, (elements, geometry.rx), wavelength_m, gate_m(config))
     fit = fit_point(values, path, noise, config.waveform.bandwidth, known[used], strays)
     run.judge_fit(fit, fit.spill, SPILL_LIMITS, NOT_ONE_POINT)
     # With neither a reference nor leakage, the reflector is itself the first arrival and tells no range.
-    zero_lag = fit.extra_lag * (run.has_reference or background.anchor is not None)
+    zero_lag = fit.extra_lag * (run.has_reference or run.is_swept or background.anchor is not None)
     _judge_range(run, zero_lag, range_m)
     looks = _with_look(run, calibration.looks, place, fit)
     tx, rx, left_deg = _solve(run, looks, fit)
@@ -109,7 +116,9 @@ def _require_echo(run: Run, echo: ComplexArray, lag: int, noise: float, levels_d
 def _judge_range(run: Run, zero_lag: float, range_m: float) -> None:
     step_m = gate_m(run.bench.config)
     run.outcome.figures["Range offset"] = f"{zero_lag * step_m:.2f} m, of cables and filters"
-    if abs(zero_lag) * step_m > CABLES_M + PORT_DELAY_SAMPLES * step_m:
+    reach_m = CABLES_M + PORT_DELAY_SAMPLES * step_m
+    least_m, most_m = SWEPT_OFFSET_M if run.is_swept else (-reach_m, reach_m)
+    if not least_m <= zero_lag * step_m <= most_m:
         raise InputError(
             f"The strongest new echo is at {range_m + zero_lag * step_m:.1f} m, not {range_m:g} m. "
             "Correct `range_m`, or remove what stands there."
@@ -145,7 +154,7 @@ def _solve(run: Run, looks: Looks, fit: PointFit) -> tuple[Side, Side, RealArray
     # How far stray paths turn a port's phase, which they do otherwise in each look.
     scatter = float(np.sqrt(fit.stray_covariance.diagonal().mean() + fit.misfit / 2))
     tx, tx_left_deg = solve_side(
-        geometry.elements[used], looks.places, looks.tx_gain[:, used], fit.tx_delay, scatter
+        geometry.elements[used], looks.places, looks.tx_gain[:, used], fit.tx_delay, scatter, run.is_swept
     )
     rx, rx_left_deg = solve_side(geometry.rx, looks.places, looks.rx_gain, fit.rx_delay, scatter)
     left_deg, excused_deg = max(tx_left_deg, rx_left_deg), 3 * float(np.degrees(scatter))

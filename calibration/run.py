@@ -35,6 +35,9 @@ class Run:
         self.bench, self.wiring = header.bench, wiring_of(header.bench.config)
         self.probe, self.receivers = Probe(header), header.bench.shape[2]
         self.has_reference = self.wiring.reference_row is not None
+        self.is_swept = self.probe.plan.ramps is not None
+        if self.bench.config.radio.steer_deg is not None:
+            radio.steer(None)
 
     def accept(self, response: Response, silence_is_fine: bool = False, faults: tuple[str, ...] = ()) -> None:
         """Refuse a measurement that a fault has spoilt. `faults` count only if it was aligned."""
@@ -51,6 +54,8 @@ class Run:
             found += faults
         elif response.flags[Flag.LOST_SAMPLES]:
             found.append("captures keep losing samples; lower the sample rate or timing.pulses")
+        elif self.is_swept:
+            found.append("the scene moves, and the software switch needs it still")
         elif not silence_is_fine:
             found.append(ports.missing_marker(self.wiring))
         ports.refuse(found)
@@ -72,6 +77,8 @@ class Run:
             return self.afresh("the board was retuned or rebooted since")
         if reason := staleness(previous, self.header, time.time()):
             return self.afresh(reason)
+        if previous.patches is not None:
+            self.radio.steer(previous.patches.weights)
         return replace(previous, conditions=replace(previous.conditions, in_use=now.in_use))
 
     def afresh(self, because: str = "") -> Calibration:

@@ -26,6 +26,8 @@ class Conditions:
     in_use: IntArray | None = None
     #: W0, for corrections from a recording alone.
     weights: ComplexArray | None = None
+    #: For FMCW: the ramps and the steering, in words.
+    sweep: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,7 @@ class Background:
     #: The longest delay, in samples, that it covers.
     max_delay: int
     #: (N,): the marker on the receivers. Without a reference it is the origin of time and phase.
+    #: For FMCW it is a response (M, N, P), and the origin of phase alone.
     anchor: ComplexArray | None = None
     #: (N,): each receiver's noise power in a sample.
     noise: RealArray | None = None
@@ -75,6 +78,16 @@ class Looks:
 
 
 @dataclass(frozen=True, eq=False)
+class Patches:
+    """A Phaser's patches, four of which are summed into each receiver."""
+
+    #: (M, N, 4, P): the empty scene as each hears it alone, until a reflector has lined them up.
+    background: ComplexArray | None = None
+    #: (8,): from then on, what the beamformers are given.
+    weights: ComplexArray | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Calibration:
     conditions: Conditions
     #: When the oldest part was measured, in seconds since 1970, UTC.
@@ -87,6 +100,7 @@ class Calibration:
     #: The delay, in samples after the marker, of an echo from range zero.
     zero_lag: float = 0.0
     looks: Looks | None = None
+    patches: Patches | None = None
     #: (S, K, N): the gains of a tensor's channels, from a recording of a reflector.
     channel_gain: ComplexArray | None = None
     #: What the corrections leave open. A file of format version 1 gets the default.

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from tbmimo.model.arrays import ComplexArray
+from tbmimo.model.ramps import Ramps
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,8 @@ class PulsePlan:
     marker: ComplexArray
     #: The highest range sidelobe or crosstalk between waveforms for a static echo, relative to its peak.
     sidelobe_db: float
+    #: For FMCW. A slot is then one frame, and the body is the pulse that its ramp stands for.
+    ramps: Ramps | None = None
 
     @property
     def slot(self) -> int:
@@ -38,5 +41,8 @@ class PulsePlan:
         return self.period / self.sample_rate_hz
 
     def capture_samples(self, pulses: int) -> int:
-        """A capture starts anywhere in the period, so it takes one period more than its pulses."""
-        return (pulses + 1) * self.period
+        """A capture starts anywhere in the period, so it takes one period more than its pulses.
+
+        A burst of ramps starts with its capture.
+        """
+        return (pulses + (self.ramps is None)) * self.period

@@ -58,6 +58,10 @@ class Radio(Closing, Protocol):
     def cable(self, cabling: Cabling | None) -> None:
         """Switch the radio's calibration board; None puts it back as it was."""
 
+    @abstractmethod
+    def steer(self, weights: ComplexArray | None) -> None:
+        """Weight a Phaser's eight patches, each by at most 1; None goes back to `radio.steer_deg`."""
+
 
 class Source(Closing, Protocol):
     """Frames from a board, a recording or a simulation."""

@@ -44,9 +44,10 @@ def wiring_of(config: BenchConfig) -> Wiring:
 
 
 def has_reference(config: BenchConfig) -> bool:
-    """Whether the last capture row is a cable. The simulator has one unless told otherwise."""
+    """Whether the last capture row is a cable. The pulsed simulator has one unless told otherwise."""
     reference = config.radio.reference
-    return config.radio.board == "sim" if reference is None else bool(reference)
+    by_default = config.radio.board == "sim" and config.waveform.kind != "fmcw"
+    return by_default if reference is None else bool(reference)
 
 
 def _ports(key: str, given: tuple[int, ...] | None, count: int, what: str) -> tuple[int, ...]:

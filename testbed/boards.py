@@ -10,25 +10,29 @@ from tbmimo.benches import BenchLike, load_bench
 from tbmimo.findings import Findings
 from tbmimo.hw.boards import mute_board
 from tbmimo.hw.boards.doctor import examine
+from tbmimo.hw.boards.phaser_front import stop_ramp
 from tbmimo.model.arguments import FilePath, checked
 from tbmimo.model.errors import InputError, TbmimoError
 from tbmimo.model.header import Header
 from tbmimo.model.threads import one_blas_thread
 from tbmimo.pipeline.live import open_radio
-from tbmimo.qualification import Check, Qualification
+from tbmimo.qualification import Check, Qualification, SweptQualification
 from tbmimo.recordings.destination import check_destination, drafted
 
 MIN_QUALIFY_CPIS = 4
 
 
 @checked
-def mute(uri: str) -> str:
+def mute(uri: str, control_uri: str | None = None) -> str:
     """Silence a board's transmitter, as after a crash, and return the board's name.
 
     It needs no config, works on a busy board, and ends any run on it. Raises `HardwareError` unless the
-    board confirms that it is silent.
+    board confirms that it is silent. `control_uri` is a Phaser's Raspberry Pi, whose ramp is stopped too.
     """
-    return mute_board(uri)
+    name = mute_board(uri)
+    if control_uri is not None:
+        stop_ramp(control_uri)
+    return name
 
 
 @checked
@@ -89,7 +93,8 @@ def qualify(
         check_destination(Path(output), force, config)
     radio, header = open_radio(uri, load_bench(config))
     facts, checks = _facts(uri, header), list[Check]()
-    qualification = Qualification(radio, header, cpis)
+    kind = SweptQualification if header.plan and header.plan.ramps else Qualification
+    qualification = kind(radio, header, cpis)
     try:
         with radio, one_blas_thread():
             checks.extend(qualification.run())

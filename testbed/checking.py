@@ -6,6 +6,7 @@ import numpy as np
 
 from tbmimo.array_figures import default_method_figures, unit_doubts
 from tbmimo.benches import BenchLike, load_bench
+from tbmimo.checking_fmcw import sweep_figures, sweep_warnings
 from tbmimo.dsp.chain.fmcw import Sweep
 from tbmimo.dsp.chain.schedule import gate_lags, gate_m
 from tbmimo.dsp.doa.limits import most_targets, unambiguous_sector
@@ -17,6 +18,7 @@ from tbmimo.model.bench import SWAPPED_ANGLES, Bench
 from tbmimo.model.errors import InputError
 from tbmimo.model.geometry import unit_vectors
 from tbmimo.model.plan import PulsePlan
+from tbmimo.model.ramps import is_swept
 from tbmimo.model.truth import true_target
 from tbmimo.model.wiring import wiring_of
 from tbmimo.pipeline.planning import plan_header
@@ -40,8 +42,10 @@ def check(config: BenchLike) -> Findings:
 def check_bench(bench: Bench) -> Findings:
     """A config that names no radio, waveform or range may be one for imported data, which needs no pulses."""
     findings, config, plan = Findings(), bench.config, None
-    is_import = config.radio.board == "sim" and (
-        config.waveform.kind == "fmcw" or config.range.gate_m is not None
+    is_import = (
+        config.radio.board == "sim"
+        and not is_swept(config)
+        and (config.waveform.kind == "fmcw" or config.range.gate_m is not None)
     )
     uses_radio = bool(config.model_fields_set & {"radio", "waveform", "range"}) and not is_import
     try:
@@ -60,9 +64,12 @@ def check_bench(bench: Bench) -> Findings:
         findings.figures.update(_chirp_figures(bench))
         findings.violations += violations(config)
     else:
-        findings.figures.update(_radio_figures(bench, plan))
-        findings.figures.update(link_figures(bench, plan))
         findings.violations += violations(config, plan.period, plan.capture_samples(config.timing.pulses))
+        try:
+            findings.figures.update(_radio_figures(bench, plan))
+            findings.figures.update(link_figures(bench, plan))
+        except InputError as error:
+            findings.violations.append(str(error))
     findings.warnings += [*cautions(config), *unit_doubts(bench)]
     try:
         findings.warnings += _warnings(bench, plan)
@@ -130,20 +137,20 @@ def _radio_figures(bench: Bench, plan: PulsePlan) -> Iterator[tuple[str, str]]:
         "Pulse interval",
         f"{1e6 * plan.pri_s:.4g} us, {bench.timing.multiplexing}; {whole} {1e3 * pulses * plan.pri_s:.3g} ms",
     )
-    yield (
-        "Waveforms",
-        f"{count} {config.waveform.kind} of {plan.body} samples, sidelobes {plan.sidelobe_db:.0f} dB",
-    )
+    if plan.ramps is None:
+        kind = f"{count} {config.waveform.kind} of {plan.body} samples"
+        yield "Waveforms", f"{kind}, sidelobes {plan.sidelobe_db:.0f} dB"
+    else:
+        yield from sweep_figures(bench, plan.ramps)
     if config.waveform.kind == "tones":
         yield "Range resolution", "none: tones have one gate, at range.min_m"
     else:
         resolution_m = HALF_POWER_WIDTH * step_m / config.waveform.bandwidth
         yield "Range resolution", f"{resolution_m:.3g} m; {len(gate_lags(config))} gates {step_m:.3g} m apart"
     yield "Range window", f"{config.range.min_m:g} to {config.range.max_m:.4g} m"
-    yield (
-        "Unambiguous range",
-        f"{plan.body / count * step_m:.4g} m; further echoes alias into another waveform",
-    )
+    if plan.ramps is None:
+        reach_m = plan.body / count * step_m
+        yield "Unambiguous range", f"{reach_m:.4g} m; further echoes alias into another waveform"
     samples = plan.capture_samples(pulses)
     yield (
         "Buffer size",
@@ -163,7 +170,9 @@ def _warnings(bench: Bench, plan: PulsePlan | None) -> Iterator[str]:
                 "fits will be "
                 "poor there. Lower the sample rate or waveform.bandwidth."
             )
-        if wiring_of(config).reference_row is None:
+        if plan.ramps is not None:
+            yield from sweep_warnings(bench, plan.ramps)
+        elif wiring_of(config).reference_row is None:
             yield "With no radio.reference, ranges are unknown until tbmimo calibrate background has run."
         yield from separation_warnings(bench, 1 / config.timing.slow_samples / (bench.doppler_per_mps or 1.0))
     for index, scatterer in enumerate(config.scene.targets):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tbmimo.dsp.chain.drive import drive_scale, element_weights, pulse_train
+from tbmimo.dsp.chain.drive import drive_scale, element_weights, peak_amplitude, pulse_train
 from tbmimo.dsp.chain.schedule import gate_m
 from tbmimo.hw.sim.motion import Body
 from tbmimo.hw.sim.paths import amplitude, faults_of
@@ -12,6 +12,7 @@ from tbmimo.hw.sim.room import leakage_amplitude, scattering_m2, transmit_amplit
 from tbmimo.hw.sim.world import bodies_of
 from tbmimo.model.bench import Bench
 from tbmimo.model.config.scene import RoomConfig
+from tbmimo.model.patches import PER_RECEIVER
 from tbmimo.model.plan import PulsePlan
 
 #: The range for which the budget of a square metre is given.
@@ -53,13 +54,23 @@ def link_figures(bench: Bench, plan: PulsePlan) -> Iterator[tuple[str, str]]:
     yield "Link budget", f"{sent}, {chain}" + ("" if scene.room else " (assumed)")
     figure = f"{_db(echo) + scene.full_scale_dbm:.0f} dBm from {BUDGET_RANGE_M:g} m"
     if noise := amplitude(scene.noise_dbfs):
-        weights = element_weights(bench)
-        energy = np.sum(np.abs(weights) ** 2) * drive_scale(bench, pulse_train(plan, weights)) ** 2
-        gain = np.sqrt(energy * plan.body * len(bench.geometry.rx) * config.timing.pulses)
+        antennas = len(bench.geometry.rx) * (1 if config.radio.steer_deg is None else PER_RECEIVER)
+        gain = np.sqrt(_energy(bench, plan) * antennas * config.timing.pulses)
         figure += f"; {_db(echo * gain / noise):.0f} dB over the noise in a capture"
     yield "Echo of 1 square metre", figure
     above_db = _db(budget.leakage / echo)
     yield "Leakage", f"{_db(budget.leakage):.0f} dBFS on the nearest path, {above_db:.0f} dB above that echo"
+
+
+def _energy(bench: Bench, plan: PulsePlan) -> float:
+    """What the matched filter gathers in a period, in samples at full scale."""
+    if plan.ramps is not None:
+        # A Hann window keeps two thirds of it.
+        return peak_amplitude(bench) ** 2 * plan.slots * plan.body * bench.config.waveform.bandwidth / 1.5
+    weights = element_weights(bench)
+    return float(
+        np.sum(np.abs(weights) ** 2) * drive_scale(bench, pulse_train(plan, weights)) ** 2 * plan.body
+    )
 
 
 def separation_warnings(bench: Bench, resolution_mps: float) -> Iterator[str]:

@@ -41,14 +41,14 @@ def marker_row(bench: Bench) -> int:
     return int(bench.geometry.element_of[0, np.flatnonzero(bench.weights.any(axis=1))[0]])
 
 
-def _peak(bench: Bench) -> float:
+def peak_amplitude(bench: Bench) -> float:
     """The headroom, and one step of a 12-bit DAC more."""
     return float(10 ** (-bench.config.waveform.headroom_db / 20) * (1 - 2**-11))
 
 
 def drive_scale(bench: Bench, pulses: ComplexArray) -> float:
     """The factor that brings the largest sample on any DAC to the headroom."""
-    return _peak(bench) / float(np.abs(pulses).max())
+    return peak_amplitude(bench) / float(np.abs(pulses).max())
 
 
 def finish_drive(bench: Bench, plan: PulsePlan, pulses: ComplexArray, row: int) -> ComplexArray:
@@ -58,5 +58,5 @@ def finish_drive(bench: Bench, plan: PulsePlan, pulses: ComplexArray, row: int) 
     """
     drive = np.zeros((len(wiring_of(bench.config).tx_ports), plan.period), np.complex64)
     np.multiply(pulses, drive_scale(bench, pulses), out=drive[: len(pulses)], casting="same_kind")
-    drive[row, : len(plan.marker)] = _peak(bench) * plan.marker
+    drive[row, : len(plan.marker)] = peak_amplitude(bench) * plan.marker
     return drive

@@ -11,6 +11,7 @@ from tbmimo.model.bench import Bench
 from tbmimo.model.config.schema import BenchConfig
 from tbmimo.model.errors import InputError
 from tbmimo.model.plan import PulsePlan
+from tbmimo.model.ramps import is_swept, ramps_of
 from tbmimo.model.wiring import wiring_of
 
 #: Gates kept on each side of the range window, so that an echo at its edge shows its whole peak.
@@ -27,7 +28,9 @@ MOST_SAMPLES = 2**26
 
 
 def gate_m(config: BenchConfig) -> float:
-    """The range of one sample of delay."""
+    """The range of one sample of delay, or for FMCW of one bin of the beat."""
+    if is_swept(config):
+        return ramps_of(config).gate_m
     return SPEED_OF_LIGHT_MPS / (2 * config.radio.sample_rate_hz)
 
 

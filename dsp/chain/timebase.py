@@ -1,59 +1,19 @@
 """One capture's origin of time and phase, and its pulses cut out at that origin, free of spurs."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from tbmimo.dsp.chain.align import Alignment, align
+from tbmimo.dsp.chain.chirps import cut_chirps
 from tbmimo.dsp.chain.interference import LISTENED, Interference, listen, quiet_starts
 from tbmimo.dsp.chain.matched_filter import advance, cut_bodies
+from tbmimo.dsp.chain.pulses import MAX_BLANKED, Pulses
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
-from tbmimo.model.flags import Flag
 from tbmimo.model.plan import PulsePlan
 
 #: A sample this close to full scale counts as clipped. A 12-bit converter stops one step short of 1.
 CLIPPING_DBFS = -0.01
-#: With more of its pulses blanked than this, too little of a capture is left to continue its echoes.
-MAX_BLANKED = 0.75
 #: Interference with this share of the marker's power moves it by a ten-thousandth of a sample or so.
 HARMLESS_TO_MARKER = 1e-5
-
-
-@dataclass(frozen=True, eq=False)
-class Pulses:
-    bodies: ComplexArray  # (rows, Q, slots, P)
-    #: (P,): the spectrum that takes out the rest of the delay, and the common phase.
-    turn: ComplexArray
-    alignment: Alignment
-    interference: Interference
-    #: (Q,): the pulses that a burst may have touched. None is marked if too many were.
-    blanked: BoolArray
-    #: Whether interference remains in the others.
-    disturbed: bool
-    #: The power of noise and interference in a sample of those, over all rows.
-    loudness: float
-
-    @property
-    def dc(self) -> ComplexArray:
-        """Each row's offset, which is still in the bodies."""
-        return self.interference.spurs.dc
-
-    def mean_bodies(self) -> ComplexArray:
-        """(rows, slots, P): what stands still in the pulses that are not blanked, without the offset."""
-        rows, pulses, slots, body = self.bodies.shape
-        weights = (~self.blanked / np.sum(~self.blanked)).astype(self.bodies.dtype)
-        mean = weights @ self.bodies.reshape(rows, pulses, slots * body)
-        return np.asarray(mean.reshape(rows, slots, body) - self.dc[:, None, None])
-
-    @property
-    def flags(self) -> tuple[Flag, ...]:
-        raised = {
-            Flag.UNALIGNED: not self.alignment.found,
-            Flag.LOST_SAMPLES: self.alignment.slipped,
-            # Out of step with the period, the bench's own pulses would pass for interference.
-            Flag.INTERFERENCE: self.disturbed and self.alignment.found and not self.alignment.slipped,
-        }
-        return tuple(flag for flag in raised if raised[flag])
 
 
 def cut_pulses(
@@ -69,6 +29,8 @@ def cut_pulses(
     The phase is held to the reference's, or to the `anchor`: the marker as the receivers once saw it.
     `image` is each row's IQ imbalance, which is undone in only those samples that are used.
     """
+    if plan.ramps is not None:
+        return cut_chirps(samples, plan, anchor, zero_lag)
     marked = slice(-1, None) if has_reference else slice(None)
     rows = _without_image(samples[marked], None if image is None else image[marked])
     if not has_reference:

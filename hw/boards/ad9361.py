@@ -179,8 +179,12 @@ class Pluto(Ad9361):
             "fw_setenv mode 2r2t; reboot`."
         ]
 
+    def mute(self) -> list[str]:
+        """An armed engine would leave the next program waiting for samples."""
+        complaints = super().mute()
+        return complaints + [setting.complaint() for setting in attempt(tdd.freeing_pluto(self.context))]
+
     def prepare(self, rx_gain_db: float) -> None:
-        tdd.free_pluto(self.context)
         # The FPGA has filters that divide the rate by eight, which another program may have left on.
         rate_hz = self.chips[0].input("voltage0", "sampling_frequency").number()
         cores = self.adc.input, self.dacs[0].output

@@ -137,6 +137,13 @@ class Device:
         """An attribute of the device itself."""
         return self._attribute(self.iio, name, self.name)
 
+    def debug(self, name: str) -> Attribute:
+        if name not in self.iio.debug_attrs:
+            raise HardwareError(
+                f"{self.name} has no attribute {name}. Install a current ADI image on the board."
+            )
+        return Attribute(self.iio, name, f"{self.name} {name}", debug=True)
+
     def input(self, channel: str, name: str) -> Attribute:
         return self._attribute(self._channels.get((channel, False)), name, f"{self.name} input {channel}")
 
@@ -147,7 +154,7 @@ class Device:
         """Every attribute of this name, on the device or on any channel. Not every image has all."""
         found = [self.own(name)] if self.has_own(name) else []
         if name in self.iio.debug_attrs:
-            found.append(Attribute(self.iio, name, f"{self.name} {name}", debug=True))
+            found.append(self.debug(name))
         # Channels share an attribute by naming the same file.
         by_file = {
             channel.attrs[name].filename: (self.output if output else self.input)(key, name)

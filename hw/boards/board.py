@@ -136,6 +136,10 @@ class Board(ABC):
         """Switch a calibration board; None puts it back as it was."""
         raise HardwareError(f"A {self.name} has no calibration board. Remove radio.calibration_board.")
 
+    def steer(self, weights: ComplexArray | None) -> None:
+        """Weight the patches that each receiver sums; None goes back to the config's steering."""
+        raise HardwareError(f"This {self.name} sums no patches.")
+
     # What the radio calls.
 
     def check(self, config: BenchConfig | None) -> None:
@@ -256,7 +260,7 @@ class Board(ABC):
         self.require_unmuted()
         return (
             replace(capture, flags=(Flag.LOST_SAMPLES,))
-            if slipped(capture.samples, self._period)
+            if self._period and slipped(capture.samples, self._period)
             else capture
         )
 

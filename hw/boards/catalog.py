@@ -14,10 +14,13 @@ from tbmimo.hw.boards.limits import (
     setting_violations,
 )
 from tbmimo.hw.boards.mxfe import Ad9081
-from tbmimo.hw.boards.phaser import Phaser, has_front_end
+from tbmimo.hw.boards.phaser import Phaser
+from tbmimo.hw.boards.phaser_fmcw import SweptPhaser
+from tbmimo.hw.boards.phaser_front import has_front_end
 from tbmimo.hw.boards.quad import QuadMxfe
 from tbmimo.model.config.schema import BenchConfig
 from tbmimo.model.errors import HardwareError, InputError
+from tbmimo.model.ramps import is_swept
 
 BOARDS: dict[str, type[Board]] = {
     board.name: board for board in (Pluto, Fmcomms2, Fmcomms5, Zu11eg, Ad9081, QuadMxfe, Phaser)
@@ -30,6 +33,12 @@ def board_type(name: str) -> type[Board]:
     return BOARDS[name]
 
 
+def driver_for(config: BenchConfig) -> type[Board]:
+    """The config's board, in the mode that its waveform needs."""
+    board = board_type(config.radio.board)
+    return SweptPhaser if board is Phaser and is_swept(config) else board
+
+
 def board_limits(name: str) -> Limits:
     """What the named board can do."""
     return board_type(name).limits
@@ -38,9 +47,17 @@ def board_limits(name: str) -> Limits:
 def violations(config: BenchConfig, period: int = 0, capture_samples: int = 0) -> list[str]:
     """Every limit that the config breaks, each with its remedy. On `sim` only the power ceiling holds."""
     found = list(ceiling_violations(config.radio))
+    if config.radio.steer_deg is not None and not (
+        config.radio.board in ("phaser", "sim") and is_swept(config)
+    ):
+        found.append("radio.steer_deg is for a phaser with waveform.kind: fmcw. Remove it.")
     if config.radio.board == "sim":
         return found
-    board = board_type(config.radio.board)
+    board = driver_for(config)
+    if is_swept(config) and board is not SweptPhaser:
+        found.append(
+            f"A {board.name} cannot sweep its carrier; only a phaser can. Remove waveform.kind: fmcw."
+        )
     limits = board.limits_at(config.radio.sample_rate_hz)
     if config.radio.calibration_board and board is not QuadMxfe:
         found.append(f"radio.calibration_board is for quad-mxfe; a {board.name} has none. Remove it.")
@@ -81,13 +98,12 @@ def identify(context: Any, uri: str) -> type[Board]:
     )
 
 
-def open_as(name: str, context: Any, uri: str) -> Board:
-    """The context as the named board, if that is what it is."""
-    board = board_type(name)
+def open_as(board: type[Board], context: Any, uri: str) -> Board:
+    """The context as this board, if that is what it is."""
     if not board.matches(context):
         found = identify(context, uri).name
         raise HardwareError(
-            f"The config is for {name}, but {uri} is {found}. "
+            f"The config is for {board.name}, but {uri} is {found}. "
             f"Check the address, or start from `tbmimo init {found}`."
         )
     return board(context, uri)

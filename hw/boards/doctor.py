@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from importlib import metadata
 
 from tbmimo.hw.boards.attributes import unmet
-from tbmimo.hw.boards.catalog import cautions, identify, open_as, violations
+from tbmimo.hw.boards.catalog import cautions, driver_for, identify, open_as, violations
 from tbmimo.hw.boards.dump import describe
 from tbmimo.hw.boards.library import check_uri, load_adi, load_iio, open_context, unreachable
 from tbmimo.hw.boards.limits import not_stock
@@ -44,7 +44,7 @@ def _examine_board(uri: str, config: BenchConfig | None, dump: Callable[[str], s
     yield f"ok  {uri} answers: {context.attrs.get('hw_model') or context.description}"
     if dump is not None:
         yield dump(describe(context))
-    board = open_as(config.radio.board, context, uri) if config else identify(context, uri)(context, uri)
+    board = open_as(driver_for(config), context, uri) if config else identify(context, uri)(context, uri)
     board.check(config)
     tx_ports, rx_ports = map(len, board.streams())
     yield f"ok  {board.name}, with {tx_ports} transmit and {rx_ports} receive ports"

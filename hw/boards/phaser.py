@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from tbmimo.hw.boards.ad9361 import Pluto
-from tbmimo.hw.boards.attributes import Attribute, Device, Setting, gpio_pins, require
-from tbmimo.hw.boards.board import FREQUENCY_TOLERANCE_HZ
+from tbmimo.hw.boards.attributes import Setting, require
 from tbmimo.hw.boards.library import open_context
+from tbmimo.hw.boards.phaser_front import PATCH_CHANNELS, FrontEnd, has_front_end
 from tbmimo.hw.boards.splice import align, change_between
 from tbmimo.hw.boards.stream import Refill
 from tbmimo.model.arrays import ComplexArray
@@ -25,49 +25,6 @@ from tbmimo.model.flags import Flag
 INTERMEDIATE_HZ = 2_200_000_000
 #: The Pluto's TX2 feeds the board.
 _TX_STREAM = 1
-#: For each patch, from the first to the eighth: its beamformer, which is also its Pluto input, and channel.
-_PATCHES = ((1, 2), (1, 3), (1, 0), (1, 1), (0, 2), (0, 3), (0, 0), (0, 1))
-#: Receive only, set over SPI and not from memory, at the bias currents that ADI uses on this board.
-_BEAMFORMER = {
-    **dict.fromkeys(("sequencer_enable", "beam_mem_enable", "bias_mem_enable", "lna_bias_out_enable"), 0),
-    **dict.fromkeys(("tr_source", "tr_spi", "tx_en"), 0),
-    **dict.fromkeys(("rx_en", "rx_lna_enable", "rx_vga_enable", "rx_vm_enable"), 1),
-    "bias_current_rx_lna": 8,
-    "bias_current_rx": 22,
-}
-
-
-def has_front_end(context: Any) -> bool:
-    """Whether a context is the Raspberry Pi that controls a Phaser."""
-    return any(context.find_device(name) is not None for name in ("BEAM0", "adar1000_0"))
-
-
-class FrontEnd:
-    """The devices on the Phaser's Raspberry Pi."""
-
-    def __init__(self, context: Any) -> None:
-        self.synthesiser = Device(context, "adf4159")
-        # Older images give the beamformers no label.
-        names = [f"BEAM{n}" if context.find_device(f"BEAM{n}") else f"adar1000_{n}" for n in range(2)]
-        self.beamformers = [Device(context, name) for name in names]
-        self._pins = gpio_pins(context)
-
-    def pin(self, label: str) -> Attribute:
-        if label not in self._pins:
-            raise HardwareError(f"The Phaser has no GPIO {label}. Install a current ADI image on its Pi.")
-        return self._pins[label]
-
-    def listen(self, patches: Sequence[int]) -> None:
-        """Switch these patches on, at full gain and no phase shift, and the others off."""
-        require(chip.own(name).at(value) for chip in self.beamformers for name, value in _BEAMFORMER.items())
-        for patch, (chip, channel) in enumerate(_PATCHES):
-            on = int(patch in patches)
-            # An `attenuation` of 1 bypasses the attenuator. A patch is deaf until its phase is written.
-            values = {"powerdown": 1 - on, "attenuation": on, "hardwaregain": 127 * on, "phase": 0}
-            device = self.beamformers[chip]
-            require(device.input(f"voltage{channel}", name).at(value) for name, value in values.items())
-        if not all(chip.own("rx_load_spi").write(1) for chip in self.beamformers):
-            raise HardwareError("The Phaser's beamformers did not latch their settings. Power-cycle it.")
 
 
 class Phaser(Pluto):
@@ -76,7 +33,7 @@ class Phaser(Pluto):
     name = "phaser"
     limits = replace(
         Pluto.limits,
-        rx_ports=len(_PATCHES),
+        rx_ports=len(PATCH_CHANNELS),
         # Aligning the captures costs up to a period of each.
         max_tx_samples=Pluto.limits.max_rx_samples // 4,
         max_rx_samples=Pluto.limits.max_rx_samples * 3 // 4,
@@ -86,6 +43,10 @@ class Phaser(Pluto):
 
     @classmethod
     def own_violations(cls, config: BenchConfig) -> Iterator[str]:
+        return cls.port_rules(config)
+
+    @staticmethod
+    def port_rules(config: BenchConfig) -> Iterator[str]:
         radio = config.radio
         if radio.rx_ports is None or len({port // 4 for port in radio.rx_ports}) < len(radio.rx_ports):
             yield (
@@ -106,7 +67,7 @@ class Phaser(Pluto):
         return self._front
 
     def streams(self) -> tuple[Sequence[int], Sequence[int]]:
-        return (_TX_STREAM, _TX_STREAM), [chip for chip, _ in _PATCHES]
+        return (_TX_STREAM, _TX_STREAM), [chip for chip, _ in PATCH_CHANNELS]
 
     def configure(self, config: BenchConfig) -> RadioInfo:
         # An emulator serves both halves at one address; the config's real Pi must then be left alone.
@@ -118,12 +79,19 @@ class Phaser(Pluto):
                 )
             self._front = FrontEnd(open_context(config.radio.control_uri, config.radio.timeout_s))
         info = super().configure(config)
-        self.front.listen(self.wiring.rx_ports)
+        self.front.listen(self.patch_weights())
         return info
 
+    def patch_weights(self) -> ComplexArray:
+        return np.isin(range(len(PATCH_CHANNELS)), self.wiring.rx_ports).astype(complex)
+
+    def rest_hz(self, carrier_hz: int) -> float:
+        """The carrier while no ramp runs."""
+        return carrier_hz
+
     def quiet(self) -> list[Setting]:
-        # VCTRL_2 leads the oscillator to the transmit mixer. Without the Pi, a silent Pluto is enough.
-        return super().quiet() + ([self._front.pin("VCTRL_2").at(0)] if self._front else [])
+        # Without the Pi, a silent Pluto is enough.
+        return super().quiet() + (self._front.quiet() if self._front else [])
 
     def loud(self, ports: Sequence[int], gain_db: float) -> list[Setting]:
         return [self.front.pin("VCTRL_2").at(1), *super().loud([_TX_STREAM], gain_db)]
@@ -132,16 +100,11 @@ class Phaser(Pluto):
         return [*super().tuning(INTERMEDIATE_HZ, rate_hz), *self._oscillator(carrier_hz)]
 
     def _oscillator(self, carrier_hz: int) -> list[Setting]:
-        synthesiser = self.front.synthesiser
         # With the divider pins at 0, TX_SW alone moves the switch.
         pins = {"VCTRL_1": 1, "DIV_MR": 0, "DIV_S0": 0, "DIV_S1": 0, "DIV_S2": 0, "TR": 0}
-        quarter_hz = (carrier_hz + INTERMEDIATE_HZ) // 4
         return [
             *(self.front.pin(label).at(level) for label, level in pins.items()),
-            synthesiser.output("altvoltage0", "ramp_mode").at("disabled"),
-            synthesiser.output("altvoltage0", "frequency").at(quarter_hz, FREQUENCY_TOLERANCE_HZ),
-            # This write sends all registers to the synthesiser.
-            synthesiser.output("altvoltage0", "powerdown").at(0),
+            *self.front.synthesiser.resting_at(self.rest_hz(carrier_hz) + INTERMEDIATE_HZ),
         ]
 
     def retune(self, carrier_hz: int, rate_hz: int) -> None:

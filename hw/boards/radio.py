@@ -1,6 +1,7 @@
 """A board as a `Radio`: reconnecting when the link drops, and muted whatever happens."""
 
 import errno
+import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -11,9 +12,11 @@ import numpy as np
 
 from tbmimo.hw.boards import safety
 from tbmimo.hw.boards.board import Board, still_on
-from tbmimo.hw.boards.catalog import board_type, identify, open_as, violations
+from tbmimo.hw.boards.catalog import board_type, driver_for, identify, open_as, violations
 from tbmimo.hw.boards.library import check_uri, link_fault, open_context, unreachable
 from tbmimo.hw.boards.limits import buffer_violations
+from tbmimo.hw.boards.phaser_fmcw import SweptPhaser
+from tbmimo.hw.boards.phaser_front import has_front_end, stop_ramp
 from tbmimo.hw.boards.watchdog import Watchdog
 from tbmimo.model import clock
 from tbmimo.model.arrays import ComplexArray
@@ -76,14 +79,17 @@ class BoardRadio(Radio):
     """
 
     def __init__(self, uri: str, config: BenchConfig) -> None:
-        self.uri, self._config, self._kind = uri, config, board_type(config.radio.board)
+        self.uri, self._config, self._kind = uri, config, driver_for(config)
         self._lock = threading.Lock()
         self._board: Board | None = None
         #: What belongs on the air. After a pause or a reconnect, the next capture puts it back.
         self._drive: ComplexArray | None = None
         self._cabling: Cabling | None = None
+        self._weights: ComplexArray | None = None
         #: The buffer being filled, the thread that waits for it, and the end of that wait.
         self._filling: tuple[Any, int, threading.Event] | None = None
+        #: A Phaser's Pi, once it has turned out to have an address of its own.
+        self._control_uri: str | None = None
         self._mutes = 0
         self._gap = self._closed = False
         with self._exclusive():
@@ -142,12 +148,18 @@ class BoardRadio(Radio):
         def configure(board: Board) -> None:
             self._config, self._drive = config, None
             self.info = board.configure(config)
+            if self._weights is not None:
+                board.steer(self._weights)
 
         self._persist(configure)
 
     def cable(self, cabling: Cabling | None) -> None:
         self._cabling = cabling
         self._persist(lambda board: board.cable(cabling))
+
+    def steer(self, weights: ComplexArray | None) -> None:
+        self._weights = weights
+        self._persist(lambda board: board.steer(weights))
 
     def mute(self) -> None:
         with self._exclusive():
@@ -222,13 +234,16 @@ class BoardRadio(Radio):
 
     def _connect(self, first: bool = False) -> Board:
         context = open_context(self.uri, self._config.radio.timeout_s)
-        board = self._board = open_as(self._kind.name, context, self.uri)
+        board = self._board = open_as(self._kind, context, self.uri)
+        self._control_uri = None if has_front_end(context) else self._config.radio.control_uri
         board.lease.claim()
         if first:
             board.lease.muted = False
         self.info = board.configure(self._config)
         if self._cabling:
             board.cable(self._cabling)
+        if self._weights is not None:
+            board.steer(self._weights)
         return board
 
     def _drop(self) -> None:
@@ -305,6 +320,11 @@ class BoardRadio(Radio):
                 return
             self._drop()
         mute_board(self.uri, self._config.radio.timeout_s, tell_owner=False)
+        if self._kind is SweptPhaser and (control_uri := self._control_uri):
+            try:
+                stop_ramp(control_uri, self._config.radio.timeout_s)
+            except HardwareError as error:
+                logging.getLogger("tbmimo").warning("The transmitter is muted. %s", error)
 
     def _end_refill(self) -> None:
         """A healthy read is left to finish, because libiio prints errors about one that is cancelled."""

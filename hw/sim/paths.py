@@ -27,7 +27,8 @@ def faults_of(scene: SceneConfig, board: str) -> Impairments:
         "channel_errors": errors,
         "gain_db": 2.0 * errors,
         "phase_deg": 180.0 * errors,
-        "delay_samples": 1.0 * errors,
+        # A Phaser's ports are traces behind shared converters.
+        "delay_samples": 1.0 * errors * (board != "phaser"),
         "leakage_db": 40.0 if on_board else False,
         "drift_deg_per_cpi": 0.05 * on_board,
         "drift_samples_per_cpi": 0.0,

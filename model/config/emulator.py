@@ -43,4 +43,9 @@ class EmulatorConfig(Section):
     overflow_when_idle: bool = True
     #: Without a transmit buffer, the DAC plays its tone generator.
     dds_fallback: bool = True
+    #: A Phaser's ribbon cable to its Pluto, which carries the triggers.
+    ribbon: bool = True
+    #: Its switch's counter, of which no source tells: the port after a reset, and each port's ramps.
+    switch_first_port: Literal[0, 1] = 1
+    switch_ramps: Annotated[Index, Field(le=64)] = 1
     faults: tuple[Fault, ...] = ()

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, TypeAlias
 from pydantic import Field
 
 from tbmimo.model.config.emulator import EmulatorConfig
-from tbmimo.model.config.fields import Decibels, Hertz, Index, Seconds, Section
+from tbmimo.model.config.fields import Decibels, Degrees, Hertz, Index, Seconds, Section
 
 BoardName: TypeAlias = Literal[
     "sim", "pluto", "fmcomms2", "fmcomms5", "adrv9009-zu11eg", "ad9081", "quad-mxfe", "phaser"
@@ -42,4 +42,8 @@ class RadioConfig(Section):
     calibration_board: bool = False
     #: For `phaser`: the libiio URI of its Raspberry Pi.
     control_uri: str | None = None
+    #: For `phaser` with `fmcw`: each receiver sums the four patches of its half, steered to this angle.
+    steer_deg: Annotated[Degrees, Field(ge=-60, le=60)] | None = None
+    #: For `phaser` with `fmcw`: what moves the transmit switch. `qualify` tells which of these is right.
+    tx_switch: Literal["hardware", "hardware-reversed", "software"] = "hardware"
     emulator: EmulatorConfig = EmulatorConfig()

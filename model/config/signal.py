@@ -53,6 +53,9 @@ class WaveformConfig(Section):
     bandwidth: Annotated[Number, Field(ge=0.1, le=0.9)] = 0.8
     #: How far the largest sample on any DAC stays below full scale.
     headroom_db: Annotated[Decibels, Field(ge=0, le=60)] = 3.0
+    #: For `fmcw` on a radio: how far a ramp rises, and how long it takes. None: 500 MHz, and 300 us.
+    sweep_hz: Annotated[CarrierHertz, Field(le=1e10)] | None = None
+    ramp_s: Annotated[Seconds, Field(le=0.1)] | None = None
     #: For `fmcw`. Negative for a chirp that falls.
     slope_hz_per_s: HertzPerSecond | None = None
     #: For `fmcw`: the sign of an echo's beat frequency. None: positive, and phases are left as they are.
@@ -63,6 +66,8 @@ class WaveformConfig(Section):
         slope = self.slope_hz_per_s
         if slope is not None and self.kind != "fmcw":
             raise ValueError("slope_hz_per_s is for dechirped samples; add kind: fmcw")
+        if (self.sweep_hz or self.ramp_s) and self.kind != "fmcw":
+            raise ValueError("sweep_hz and ramp_s are for FMCW; add kind: fmcw")
         if slope is not None and abs(slope) < MIN_SLOPE_HZ_PER_S:
             raise ValueError(f"slope_hz_per_s is too small and has no unit. Did you mean {slope:g} MHz/us?")
         return self

@@ -37,11 +37,20 @@ def emulate(
                 was_on = is_on
 
 
-def mute(uri: Annotated[str, _URI]) -> None:
+def mute(
+    uri: Annotated[str, _URI],
+    control_uri: Annotated[
+        str | None, typer.Option(metavar="URI", help="A Phaser's Raspberry Pi, to switch its ramp off too.")
+    ] = None,
+) -> None:
     """Silence a board's transmitter, as after a crash. It needs no config, and ends any run on it."""
     from tbmimo.hw.boards import mute_board
+    from tbmimo.hw.boards.phaser_front import stop_ramp
 
     say(f"The {mute_board(uri)} at {uri} is muted.")
+    if control_uri is not None:
+        stop_ramp(control_uri)
+        say(f"The ramp at {control_uri} is off.")
 
 
 def doctor(

@@ -82,8 +82,12 @@ class LiveSource(Source):
         self.header, self._processors = header, Processors(header)
         #: That of the W0 which is to be sent. The capture thread takes it up between CPIs.
         self._processor = self._processors.opening
+        if header.bench.config.radio.steer_deg is not None:
+            self.radio.steer(calibration.patches.weights if calibration and calibration.patches else None)
 
     def transmit(self, weights: ArrayLike) -> None:
+        if self.header.plan is not None and self.header.plan.ramps is not None:
+            raise InputError("An FMCW radar sends from one element at a time, and so takes no other W0.")
         self._processor = self._processors.sending(bench_sending(self.header, weights))
 
     def with_gains(self, tx_gain_db: float, rx_gain_db: float) -> BenchConfig:

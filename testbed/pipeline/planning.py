@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from tbmimo.dsp.chain.chirps import plan_chirps
 from tbmimo.dsp.chain.schedule import gate_m, max_range_m, plan_pulses, scene_reach_m
 from tbmimo.model.bench import Bench
 from tbmimo.model.config.schema import MAX_CPI_BYTES
@@ -9,13 +10,17 @@ from tbmimo.model.config.signal import TimingConfig
 from tbmimo.model.errors import InputError
 from tbmimo.model.header import Header
 from tbmimo.model.plan import PulsePlan
+from tbmimo.model.ramps import is_swept
 
 
 def plan_header(bench: Bench) -> Header:
     """Lay out the pulses, and write what that settles back into the bench: PRI, pulse length and reach."""
     config = bench.config
-    if config.waveform.kind == "fmcw":
-        raise InputError("waveform.kind: fmcw is for imported samples, and no radio sends it. Remove it.")
+    if config.waveform.kind == "fmcw" and not is_swept(config):
+        raise InputError(
+            "This config describes imported FMCW samples. For a radio to send ramps, give waveform.sweep_hz, "
+            "and no range.gate_m."
+        )
     if config.carrier_hz is None:
         raise InputError("A radio needs carrier_hz. Add it to the config.")
     if config.array.steering_sign != 1:
@@ -29,6 +34,13 @@ def plan_header(bench: Bench) -> Header:
             "apart. Remove it."
         )
     max_m, plan = _widest_plan(bench)
+    waveform: dict[str, float] = {"samples": plan.body}
+    if (ramps := plan.ramps) is not None:
+        waveform = {
+            "sweep_hz": ramps.sweep_hz,
+            "ramp_s": ramps.ramp_s,
+            "slope_hz_per_s": ramps.slope_hz_per_s,
+        }
     size_bytes = (
         8 * len(bench.geometry.rx) * config.timing.captures * plan.capture_samples(config.timing.pulses)
     )
@@ -40,7 +52,7 @@ def plan_header(bench: Bench) -> Header:
     settled = config.model_copy(
         update={
             "timing": config.timing.model_copy(update={"pri_s": plan.pri_s}),
-            "waveform": config.waveform.model_copy(update={"samples": plan.body}),
+            "waveform": config.waveform.model_copy(update=waveform),
             "range": config.range.model_copy(update={"max_m": max_m}),
         }
     )
@@ -63,10 +75,11 @@ def _widest_plan(bench: Bench) -> tuple[float, PulsePlan]:
     """A range window that the config leaves open gives way to a PRI or a pulse length that it sets."""
     config, max_m = bench.config, max_range_m(bench.config)
     least_m = config.range.max_m or max(scene_reach_m(config), config.range.min_m + gate_m(config))
+    plan = plan_chirps if is_swept(config) else plan_pulses
     while True:
         window = config.range.model_copy(update={"max_m": max_m})
         try:
-            return max_m, plan_pulses(replace(bench, config=config.model_copy(update={"range": window})))
+            return max_m, plan(replace(bench, config=config.model_copy(update={"range": window})))
         except InputError:
             if max_m <= least_m:
                 raise

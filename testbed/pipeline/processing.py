@@ -10,8 +10,9 @@ from tbmimo.calibration.conditions import require_match, staleness
 from tbmimo.calibration.empty_scene import EmptyScene
 from tbmimo.dsp.chain.gaps import fill_gaps
 from tbmimo.dsp.chain.matched_filter import MatchedFilter, advance
+from tbmimo.dsp.chain.pulses import Pulses
 from tbmimo.dsp.chain.schedule import gate_lags, gate_m
-from tbmimo.dsp.chain.timebase import CLIPPING_DBFS, Pulses, cut_pulses, levels_dbfs
+from tbmimo.dsp.chain.timebase import CLIPPING_DBFS, cut_pulses, levels_dbfs
 from tbmimo.dsp.detect.detector import with_occupied
 from tbmimo.hw.sim.paths import faults_of
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
@@ -69,7 +70,9 @@ class Processor:
         self._has_reference = wiring_of(config).reference_row is not None
         self._rows = bench.shape[2] + self._has_reference
         sender = sent_with or header
-        sent = sender.calibration.tx if sender.calibration else None
+        # Ramps all leave through one converter, so each element's errors are undone on reception.
+        swept = self._plan.ramps is not None
+        sent = sender.calibration.tx if sender.calibration and not swept else None
         self.drive = corrections.corrected_drive(sender.bench, self._plan, sent, marker)
         self.capture_samples = self._plan.capture_samples(config.timing.pulses)
 
@@ -86,11 +89,11 @@ class Processor:
         self._zero_lag = 0.0
         self._late: ComplexArray | None = None
         corrected = calibration is not None and calibration.corrects_channels
-        if calibration is not None and calibration.tx is not None and sent_with is not None:
+        if calibration is not None and calibration.tx is not None and (sent_with is not None or swept):
             corrected, self._late = corrections.after_the_fact(calibration.tx, sent, bench, self._plan.body)
         if calibration is not None:
             self._prepare(calibration)
-        self._flags = (Flag.RANGE_RELATIVE,) * (not self._has_reference and self._anchor is None)
+        self._flags = (Flag.RANGE_RELATIVE,) * (not (self._has_reference or swept) and self._anchor is None)
         self._flags += (Flag.UNCALIBRATED,) * (has_channel_errors(header) and not corrected)
 
     def _prepare(self, calibration: Calibration) -> None:
@@ -147,10 +150,10 @@ class Processor:
         return with_occupied(frame)
 
     def _pulses(self, samples: ComplexArray, anchor: ComplexArray | None) -> Pulses:
-        if len(samples) != self._rows or samples.shape[1] < 2 * self._plan.period:
+        if len(samples) != self._rows or samples.shape[1] < self._plan.capture_samples(1):
             raise InputError(
                 f"The capture has {len(samples)} channels of {samples.shape[1]} samples, but the "
-                f"config needs {self._rows} of at least {2 * self._plan.period}. "
+                f"config needs {self._rows} of at least {self._plan.capture_samples(1)}. "
                 "Use the config that it was made with."
             )
         image = None if self._calibration is None else self._calibration.image

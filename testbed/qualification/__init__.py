@@ -2,5 +2,6 @@
 
 from tbmimo.qualification.check import Check
 from tbmimo.qualification.procedure import Qualification
+from tbmimo.qualification.swept import SweptQualification
 
-__all__ = ["Check", "Qualification"]
+__all__ = ["Check", "Qualification", "SweptQualification"]

@@ -8,6 +8,7 @@ from tbmimo.hw.boards import violations
 from tbmimo.model.arrays import RealArray
 from tbmimo.model.capture import Capture
 from tbmimo.model.header import Header
+from tbmimo.model.patches import PATCHES
 from tbmimo.model.protocols import Radio
 from tbmimo.model.wiring import wiring_of
 from tbmimo.qualification.check import Check, graded
@@ -18,7 +19,6 @@ STEP_DB = 6.0
 STEP_ERROR_DB = (1.5, 3.0)
 RIPPLE_DB = (4.0, 12.0)
 PATCH_SHORTFALL_DB = (10.0, 20.0)
-_PATCHES = 8
 
 
 class Effects:
@@ -27,6 +27,7 @@ class Effects:
     def __init__(self, radio: Radio, header: Header, capture: Callable[[], Capture]) -> None:
         assert header.plan is not None
         self._radio, self._config, self._capture = radio, header.bench.config, capture
+        self._header = header
         self._wiring, waveform = wiring_of(self._config), self._config.waveform
         self._comb = Comb(
             len(self._wiring.tx_ports), header.plan.period, waveform.bandwidth, waveform.headroom_db
@@ -97,20 +98,26 @@ class Effects:
         """A Phaser has more patches than receivers, so they take turns."""
         if self._radio.info.board != "phaser":
             return
-        levels_db = np.full(_PATCHES, np.nan)
+        levels_db = np.full(PATCHES, np.nan)
         try:
-            for patches in np.arange(_PATCHES).reshape(len(self._wiring.rx_ports), -1).T:
-                self._radio.adjust(
-                    self._config.radio.model_copy(update={"rx_ports": tuple(patches.tolist())})
-                )
+            for patches in self._turns():
+                self._hear(tuple(patches))
                 levels_db[patches] = self._levels().by_port_db(transmit=False)[:, 0]
         finally:
-            self._radio.adjust(self._config.radio)
+            self._hear(None)
         shortfall_db = np.nan_to_num(np.fmax.reduce(levels_db) - levels_db, nan=np.inf)
         deaf = np.flatnonzero(shortfall_db > PATCH_SHORTFALL_DB[0])
         note = f"RX port {' and '.join(map(str, deaf))} hears little. Aim a transmit antenna at the patches."
-        figure = f"{_PATCHES - len(deaf)} of {_PATCHES} hear"
+        figure = f"{PATCHES - len(deaf)} of {PATCHES} hear"
         yield graded("Patches", figure, shortfall_db.max(), PATCH_SHORTFALL_DB, "dB below the best", note)
+
+    def _turns(self) -> list[list[int]]:
+        """A patch for each receiver, turn by turn."""
+        return list(np.arange(PATCHES).reshape(len(self._wiring.rx_ports), -1).T.tolist())
+
+    def _hear(self, patches: tuple[int, ...] | None) -> None:
+        radio = self._config.radio
+        self._radio.adjust(radio if patches is None else radio.model_copy(update={"rx_ports": patches}))
 
     def _allows(self, **changes: float) -> bool:
         radio = self._config.radio.model_copy(update=changes)

@@ -59,8 +59,19 @@ class Qualification:
 
     def run(self) -> Iterator[Check]:
         """A hardware fault fails the step that it hits. Later ones still run, the mute check above all."""
+        if self._switched:
+            self._radio.cable("pairs")
+        tuning = self._radio.info.tuning
+        for name, step in self._steps().items():
+            try:
+                yield from step()
+            except HardwareError as error:
+                yield Check(name, "hardware fault", "FAIL", str(error))
+        yield self._link(rebooted=self._radio.info.tuning != tuning)
+
+    def _steps(self) -> dict[str, Callable[[], Iterator[Check]]]:
         effects = Effects(self._radio, self._header, self._capture)
-        steps: dict[str, Callable[[], Iterator[Check]]] = {
+        return {
             "Noise floor": self._silence,
             "Ports": self._probe,
             "Clipping headroom": self._full_drive,
@@ -73,15 +84,6 @@ class Qualification:
             "Patches": effects.patches,
             "Mute": self._mute,
         }
-        if self._switched:
-            self._radio.cable("pairs")
-        tuning = self._radio.info.tuning
-        for name, step in steps.items():
-            try:
-                yield from step()
-            except HardwareError as error:
-                yield Check(name, "hardware fault", "FAIL", str(error))
-        yield self._link(rebooted=self._radio.info.tuning != tuning)
 
     def _capture(self) -> Capture:
         capture = self._radio.capture(self._plan.capture_samples(self._bench.config.timing.pulses))
@@ -97,6 +99,8 @@ class Qualification:
         return float(values.max()), f"RX port {self._wiring.rx_ports[np.argmax(values)]}"
 
     def _missing_marker(self) -> str:
+        if self._plan.ramps is not None:
+            return "the scene moves, and the software switch needs it still"
         return ports.NOT_LOOPED if self._switched else ports.missing_marker(self._wiring)
 
     def _silence(self) -> Iterator[Check]:
@@ -133,19 +137,14 @@ class Qualification:
         yield graded(
             "Ports", count, len(diagnosis.faults), (0, 0), "faulty ports", "; ".join(diagnosis.faults) + "."
         )
-        if diagnosis.all_to_all:
+        if diagnosis.all_to_all and self._plan.ramps is None:
             note = "Swapped ports show only with each element cabled to its own receiver, the nth to the nth."
             yield Check("Port order", "-", "skipped", note)
         level, port = self._worst(20 * np.log10(np.abs(response.image) + 1e-10))
         note = f"{port} has a large IQ imbalance. tbmimo calibrate corrects it."
-        yield graded(
-            "IQ image",
-            f"{level:.0f} dB" if response.image.any() else "none seen",
-            level,
-            IMAGE_DB,
-            "dB",
-            note,
-        )
+        if self._plan.ramps is None:
+            figure = f"{level:.0f} dB" if response.image.any() else "none seen"
+            yield graded("IQ image", figure, level, IMAGE_DB, "dB", note)
         yield from self._stability(response)
 
     def _stability(self, response: Response) -> Iterator[Check]:
@@ -172,6 +171,8 @@ class Qualification:
             "deg rms",
             note,
         )
+        if self._plan.ramps is not None:
+            return  # Bursts need share no phase.
         drift_deg = float(np.median(np.abs(np.diff(response.common_deg))))
         note = "The phase that all paths share drifts. It is tracked in each CPI, but check the clock."
         yield graded(

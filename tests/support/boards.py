@@ -17,7 +17,7 @@ from tbmimo.hw.boards import open_board
 from tbmimo.hw.boards.catalog import BOARDS
 from tbmimo.hw.boards.library import load_adi, load_iio
 from tbmimo.hw.sim.emulator.board import EmulatedBoard
-from tbmimo.hw.sim.emulator.devices import Device
+from tbmimo.hw.sim.emulator.devices import Device, describe
 from tbmimo.model.wiring import wiring_of
 from tbmimo.pipeline.planning import plan_header
 from tbmimo.starters import starter_text
@@ -150,6 +150,20 @@ def dump_devices(path):
 def emulate_devices(bench, devices):
     """The bench's board with the devices that a function makes, in place of its own."""
     return Emulator(EmulatedBoard(bench, devices), "127.0.0.1", 0)
+
+
+def serve_part(board, names):
+    """The same board, showing a client only some of its devices."""
+
+    class Part:
+        xml = describe(
+            {key: device for key, device in board._by_id.items() if names(device.name)}, {"hw_model": "Pluto"}
+        )
+
+        def __getattr__(self, name):
+            return getattr(board, name)
+
+    return Emulator(Part(), "127.0.0.1", 0)
 
 
 def connect(uri):

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tbmimo.hw.sim.emulator.burst import Burst
 from tbmimo.hw.sim.emulator.channel import CheckedChannel
 from tbmimo.hw.sim.emulator.family import OFF_DB, Chain
 from tbmimo.hw.sim.paths import amplitude
-from tbmimo.hw.sim.world import World
+from tbmimo.hw.sim.sweep import SweptWorld
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.config.scene import SceneConfig
@@ -33,13 +34,15 @@ class Moment:
     cabling: Cabling | None
     #: Seconds since 1970, on the clock that a driver stamps its captures with.
     time_s: float
+    #: The burst that started the block, if one did.
+    burst: Burst | None = None
 
 
 class Air:
     """The world, and the phases of the board's oscillators."""
 
     def __init__(self, bench: Bench, ports: tuple[int, int], channel: CheckedChannel | None) -> None:
-        self.world, self._ports, self._radio = World(bench, *ports), ports, bench.config.radio
+        self.world, self._ports, self._radio = SweptWorld(bench, *ports), ports, bench.config.radio
         self._rng = np.random.default_rng([bench.config.scene.seed, 2])
         #: By oscillator; None stands for the phase between all transmitters and all receivers.
         self._phases: dict[Hashable, float] = {}
@@ -55,6 +58,8 @@ class Air:
         """The analogue samples of each receive stream."""
         if self.world.scene is not moment.scene:
             self.world.scene = moment.scene
+        if moment.burst is not None and moment.burst.ramp is not None:
+            return self._swept(moment, moment.burst, streams, samples)
         loudest = max(moment.transmitters, key=lambda chain: chain.gain_db)
         carrier_hz, rate_hz = abs(loudest.frequency_hz), moment.sample_rate_hz
         at_ports = self._at_ports(moment, carrier_hz, samples)
@@ -76,14 +81,41 @@ class Air:
             self._run_loops(chain, heard[stream])
         return heard
 
+    def _swept(self, moment: Moment, burst: Burst, streams: int, samples: int) -> ComplexArray:
+        """One transmitter behind a switch, and streams that each sum several ports."""
+        (sender,), rate_hz = moment.transmitters, moment.sample_rate_hz
+        drive = _reflect(sender, moment.streams[sender.stream]) * self._gain(sender, self._radio.tx_gain_db)
+        age = int(self._rng.integers(1 << 30))
+        sweep = burst.sweep(samples, len(drive), abs(sender.frequency_hz), rate_hz, age)
+        sums = np.zeros((streams, self._ports[1]), complex)
+        for chain in moment.receivers:
+            in_band = abs(sender.frequency_hz - chain.frequency_hz) < rate_hz / 2
+            sums[chain.stream, chain.port] = self._gain(chain, self._radio.rx_gain_db) * in_band
+        sums *= np.exp(1j * self._phase(None))
+        if self._channel is None:
+            heard = self.world.dechirp(drive.astype(np.complex64), sweep, sums, rate_hz, self._age_s(moment))
+        else:
+            dac = np.equal.outer(range(self._ports[0]), sweep.ports) * np.append(drive, 0)[sweep.played]
+            at_ports = self._channel(dac.astype(np.complex64), self._ports[1], samples, moment.time_s)
+            heard = sums.astype(np.complex64) @ at_ports
+        for stream, chain in {chain.stream: chain for chain in moment.receivers}.items():
+            if offset := (sender.frequency_hz - chain.frequency_hz) / rate_hz:
+                heard[stream] *= np.exp(2j * np.pi * offset * np.arange(samples))
+            heard[stream] = _reflect(chain, heard[stream])
+            self._run_loops(chain, heard[stream])
+        return heard
+
+    def _age_s(self, moment: Moment) -> float:
+        if self._first_s is None:
+            self._first_s = moment.time_s
+        return moment.time_s - self._first_s
+
     def _at_ports(self, moment: Moment, carrier_hz: float, samples: int) -> ComplexArray:
         dac = self._radiate(moment, carrier_hz)
         if self._channel is not None:
             return self._channel(dac, self._ports[1], samples, moment.time_s)
-        if self._first_s is None:
-            self._first_s = moment.time_s
         self.world.switch(moment.cabling)
-        at_s, rate_hz = moment.time_s - self._first_s, moment.sample_rate_hz
+        at_s, rate_hz = self._age_s(moment), moment.sample_rate_hz
         return self.world.receive(dac, samples, carrier_hz=carrier_hz, sample_rate_hz=rate_hz, at_s=at_s)
 
     def _radiate(self, moment: Moment, carrier_hz: float) -> ComplexArray:

@@ -10,6 +10,7 @@ import numpy as np
 from tbmimo.hw.sim.emulator.ad9361 import Fmcomms2, Fmcomms5
 from tbmimo.hw.sim.emulator.adrv9009 import Zu11eg
 from tbmimo.hw.sim.emulator.air import Air, Moment
+from tbmimo.hw.sim.emulator.burst import Burst
 from tbmimo.hw.sim.emulator.channel import Channel, CheckedChannel
 from tbmimo.hw.sim.emulator.cores import Buffer, Dacs, scaled_lanes
 from tbmimo.hw.sim.emulator.devices import UNREADABLE, Device, describe, leading_number
@@ -91,7 +92,7 @@ class EmulatedBoard:
     @scene.setter
     def scene(self, scene: SceneConfig) -> None:
         # The world refuses a scene that does not suit the bench before anything has changed.
-        self._air.world.scene = self._world_scene = self.family.scene_for(scene)
+        self._air.world.scene = scene
         self._scene = scene
 
     @property
@@ -141,6 +142,12 @@ class EmulatedBoard:
         if self.family.retuned:
             self._air.redraw(self.family.retuned)
             self.family.retuned.clear()
+        if (burst := self.family.triggered()) is not None and self.family.waiting(self.family.adc_name):
+            # Only a buffer that is already open gets the burst.
+            for (name, _), buffer in self._buffers.items():
+                if name == self.family.adc_name:
+                    buffer.queue.clear()
+                    buffer.queue.append(self._now(burst))
 
     def _access_register(self, device: Device, text: str) -> str:
         """An address selects a register to read; an address and a value write one."""
@@ -210,10 +217,13 @@ class EmulatedBoard:
     def refill(self, buffer: Buffer, overflow: bool) -> bytes:
         """The next block. With `overflow`, samples go missing from the middle of it."""
         family = self.family
-        if family.waiting(family.adc_name) or 0 < self.timeout_s < buffer.samples / family.sample_rate_hz:
+        started = bool(buffer.queue) and buffer.queue[0].burst is not None
+        if (
+            family.waiting(family.adc_name) and not started
+        ) or 0 < self.timeout_s < buffer.samples / family.sample_rate_hz:
             raise Refusal(errno.ETIMEDOUT)
         # The block that the client held goes back to the end of the queue, and is filled at once.
-        if buffer.reads or not buffer.queue:
+        if not started and (buffer.reads or not buffer.queue):
             buffer.queue.append(self._now())
         self._overflowed |= overflow or buffer.reads > 0
         buffer.reads += 1
@@ -254,7 +264,7 @@ class EmulatedBoard:
     def _streams(self) -> ComplexArray:
         return self._dacs.streams(self.family.sample_rate_hz, self.family.waiting(self.family.dac_names[0]))
 
-    def _now(self) -> Moment:
+    def _now(self, burst: Burst | None = None) -> Moment:
         time_s = clock.now()
         self.before_block()
         family, rate_hz = self.family, self.family.sample_rate_hz
@@ -263,7 +273,8 @@ class EmulatedBoard:
             family.transmitters(),
             family.receivers(),
             rate_hz,
-            self._world_scene,
+            self._scene,
             family.cabling(),
             time_s,
+            burst,
         )

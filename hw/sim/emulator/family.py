@@ -8,11 +8,11 @@ from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import ClassVar, TypeAlias
 
+from tbmimo.hw.sim.emulator.burst import Burst
 from tbmimo.hw.sim.emulator.devices import Device, leading_number
 from tbmimo.hw.sim.emulator.fir import Fir
 from tbmimo.hw.sim.emulator.requests import Refusal
 from tbmimo.model.bench import Bench
-from tbmimo.model.config.scene import SceneConfig
 from tbmimo.model.config.schema import BenchConfig
 from tbmimo.model.errors import InputError
 from tbmimo.model.protocols import Cabling
@@ -135,6 +135,10 @@ class Family(ABC):
         device = self.devices[core]
         return device.has("", "sync_start_enable") and device.get("", "sync_start_enable") == "arm"
 
+    def triggered(self) -> Burst | None:
+        """The burst that the last write started, if it started one."""
+        return None
+
     def memory(self, core: str) -> float:
         """The samples of each stream that the FPGA holds between a core and its DMA."""
         return math.inf
@@ -151,10 +155,6 @@ class Family(ABC):
     def bench_for(self, bench: Bench) -> Bench:
         """The bench with any antennas that the board has beyond those of the config."""
         return bench
-
-    def scene_for(self, scene: SceneConfig) -> SceneConfig:
-        """The scene with any defaults that this board has of its own."""
-        return scene
 
 
 def uncorrected(frequency_hz: float, calibrated_hz: float) -> float:

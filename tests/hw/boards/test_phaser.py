@@ -3,11 +3,21 @@
 import numpy as np
 import pytest
 
-from support.boards import CABLES, CLEAN, PERIOD, merged, noise_drive, radio_on, starter_bench, strongest_path
-from tbmimo.emulation import Emulator, emulate
+from support.boards import (
+    CABLES,
+    CLEAN,
+    PERIOD,
+    merged,
+    noise_drive,
+    radio_on,
+    serve_part,
+    starter_bench,
+    strongest_path,
+)
+from tbmimo.emulation import emulate
 from tbmimo.hw.boards import mute_board, open_board
 from tbmimo.hw.sim.emulator.board import EmulatedBoard
-from tbmimo.hw.sim.emulator.devices import describe
+from tbmimo.model import clock
 from tbmimo.model.errors import HardwareError
 from tbmimo.model.flags import Flag
 
@@ -49,7 +59,8 @@ def test_a_moving_scene_is_flagged_and_a_still_one_is_not(leakage_db):
         moving = merged(
             scene(velocity_mps=velocity_mps, rcs_db=0), {"impairments": {"leakage_db": leakage_db}}
         )
-        with radio_on("phaser", scene=moving) as (_, radio, drive):
+        # By the host's clock, a lone echo would now and then turn by a whole cycle between the captures.
+        with clock.simulated(), radio_on("phaser", scene=moving) as (_, radio, drive):
             radio.transmit(drive)
             assert {radio.capture(96 * PERIOD).flags for _ in range(4)} == {flags}
 
@@ -62,20 +73,6 @@ def test_clipping_in_one_capture_is_not_lost_in_the_sum():
     ):
         radio.transmit(drive)
         assert Flag.CLIPPED in radio.capture(PERIOD).flags
-
-
-def serve_part(board, names):
-    """The same board, showing a client only some of its devices."""
-
-    class Part:
-        xml = describe(
-            {key: device for key, device in board._by_id.items() if names(device.name)}, {"hw_model": "Pluto"}
-        )
-
-        def __getattr__(self, name):
-            return getattr(board, name)
-
-    return Emulator(Part(), "127.0.0.1", 0)
 
 
 def test_pluto_and_pi_at_two_addresses():
