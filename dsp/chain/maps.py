@@ -160,7 +160,7 @@ def _with_margin(bench: Bench) -> Sector:
     sector, whole = bench.sector, Sector.everywhere(bench.geometry)
 
     def widened(span: tuple[float, float], low: float, high: float) -> tuple[float, float]:
-        margin = (span[1] - span[0]) / 8
+        margin = (span[1] - span[0]) / 8 or 20.0  # A fixed phi has no width of its own.
         return max(span[0] - margin, min(low, span[0])), min(span[1] + margin, max(high, span[1]))
 
     if sector.phi_deg is None or whole.phi_deg is None:

@@ -9,6 +9,7 @@ import tbmimo as api
 from support.imports import imported, thetas, tone
 from support.recordings import noise
 from support.tools import make_bench
+from tbmimo.dsp.chain.maps import angle_axes
 from tbmimo.model.geometry import unit_vectors
 
 C = 299_792_458
@@ -82,3 +83,8 @@ def test_an_emitter_well_above_the_horizon_is_flagged():
     bench = make_bench(array={"rx": CIRCLE}, beamspace=HORIZON)
     (target,) = api.estimate(heard(bench, 130, 45, 0, 0.05)).targets
     assert (target.phi_deg, target.flags) == (pytest.approx(45, abs=1), ("outside_sector",))
+
+
+def test_the_map_of_a_fixed_phi_has_a_height():
+    bench = make_bench(array={"rx": CIRCLE}, beamspace=HORIZON)
+    assert angle_axes(bench)[1].values[[0, -1]].tolist() == [70, 90]
