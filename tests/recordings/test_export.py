@@ -178,7 +178,7 @@ def test_results_to_mat(tmp_path):
 @pytest.mark.parametrize("name", ["a.csv", "a.jsonl", "a.mat"])
 def test_results_replace_nothing_unasked_or_in_vain(tmp_path, name):
     before = written(tmp_path / name).read_bytes()
-    with pytest.raises(InputError, match="--force"):
+    with pytest.raises(InputError, match="`force`"):
         ResultWriter(tmp_path / name)
     ResultWriter(tmp_path / name, force=True).close()
     assert (tmp_path / name).read_bytes() == before

@@ -143,7 +143,7 @@ def test_any_axes_may_be_merged(tmp_path_factory, order, cuts, bare):
 
 
 def test_merged_channels_are_suggested(tmp_path):
-    with pytest.raises(InputError, match=r"Did you mean --axes Q,SN,T\?"):
+    with pytest.raises(InputError, match=r"Did you mean `axes` Q,SN,T\?"):
         imported(saved(tmp_path, mixed().reshape(LOOPS, 8, -1)), bench(), "Q,N,T")
 
 

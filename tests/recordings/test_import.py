@@ -116,8 +116,8 @@ def test_axes_of_size_one_may_be_left_out(tmp_path, shape, axes, cpis, pulses):
 @pytest.mark.parametrize(
     ("array", "axes", "message"),
     [
-        (TENSOR.T, None, "Did you mean --axes Q,N,K,S?"),
-        (DATA[:, 0], None, "Did you mean --axes C,S,K,N,Q?"),
+        (TENSOR.T, None, "Did you mean `axes` Q,N,K,S?"),
+        (DATA[:, 0], None, "Did you mean `axes` C,S,K,N,Q?"),
         (DATA[:, 0, ..., 0], "C,Q,S,K,N", "does not fit"),
         (TENSOR[:, :, :3], None, "N = 4 (array.rx). No order"),
         (TENSOR, "S,K,N,N", "Name each axis once"),
@@ -150,7 +150,7 @@ def test_single_bad_cpis_are_flagged(tmp_path, caplog):
 
 def test_two_suitable_variables_need_a_name(tmp_path):
     np.savez(path := tmp_path / "two.npz", before=TENSOR, after=2 * TENSOR)
-    with pytest.raises(InputError, match=r"before \(2 x 3 x 4 x 7\), after .*--variable"):
+    with pytest.raises(InputError, match=r"before \(2 x 3 x 4 x 7\), after .*`variable`"):
         imported(path)
     with pytest.raises(InputError, match="no numeric array called later"):
         imported(path, variable="later")

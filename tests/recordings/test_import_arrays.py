@@ -29,7 +29,7 @@ def test_i_and_q_along_an_axis(tmp_path, axis, axes):
 
 def test_the_hint_for_i_and_q_leads_to_the_angle(tmp_path):
     np.save(tmp_path / "x.npy", np.stack([X.real.T, X.imag.T]))
-    with pytest.raises(InputError, match=r"Did you mean --axes I,Q,N\?"):
+    with pytest.raises(InputError, match=r"Did you mean `axes` I,Q,N\?"):
         imported(tmp_path / "x.npy")
     assert thetas(imported(tmp_path / "x.npy", axes="I,Q,N")[0]) == pytest.approx([20], abs=0.1)
 
@@ -66,7 +66,7 @@ def test_matlab_structs_and_cells(tmp_path, name):
 
 def test_a_misfit_in_a_struct_is_not_blamed_on_its_neighbours(tmp_path):
     savemat(tmp_path / "x.mat", {"fs": 1e6, "positions": np.ones((4, 2)), "run": {"rx": X.T}})
-    with pytest.raises(InputError, match=r"run\.rx in .* Did you mean --axes Q,N\?"):
+    with pytest.raises(InputError, match=r"run\.rx in .* Did you mean `axes` Q,N\?"):
         imported(tmp_path / "x.mat")
 
 

@@ -74,7 +74,7 @@ def test_slips_among_the_files_are_named(tmp_path, caplog):
         imported(paths[:3])
     with pytest.raises(InputError, match="also the input"):
         import_data(paths, RECEIVERS, paths[2], force=True)
-    with pytest.raises(InputError, match="--dtype"):
+    with pytest.raises(InputError, match="`dtype`"):
         imported(paths[0].rename(tmp_path / "x.dat"))
 
 

@@ -90,7 +90,7 @@ def test_an_interrupt_leaves_no_half_row(tmp_path, monkeypatch):
 
 
 def test_bad_paths_are_refused_before_any_frame(tmp_path):
-    with pytest.raises(InputError, match="--force"):
+    with pytest.raises(InputError, match="`force`"):
         RecordingWriter(record(tmp_path / "run.h5", 1), HEADER)
     with pytest.raises(InputError, match="Cannot write"):
         RecordingWriter(tmp_path / "absent" / "run.h5", HEADER)

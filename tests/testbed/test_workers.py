@@ -94,5 +94,5 @@ def test_a_cluster_with_another_version_is_refused(cluster, monkeypatch):
 
 
 def test_jobs_and_a_scheduler_exclude_each_other(cluster):
-    with pytest.raises(InputError, match="either --jobs"):
+    with pytest.raises(InputError, match="either `jobs`"):
         list(map_tasks(spectrum, SEEDS, jobs=2, scheduler=cluster.scheduler_address))

@@ -80,7 +80,7 @@ def test_a_cluster_gives_the_same_table_though_a_worker_is_killed(config, serial
 
 def test_nothing_is_replaced_without_force(config, tmp_path):
     (tmp_path / "bench-rmse.png").write_text("mine")
-    with pytest.raises(InputError, match="--force"):
+    with pytest.raises(InputError, match="`force`"):
         start(config, tmp_path)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
     start(config, tmp_path, force=True, trials=1).complete(1, None, lambda _: None)
@@ -156,7 +156,7 @@ def test_a_refusal_shows_in_the_table_and_on_the_terminal(tmp_path):
 
 def test_plots_show_the_rows_and_own_up_to_missing_answers(config, tmp_path):
     uneven = {"name": "$uneven", "set": {"array.origins": [0, 0.5, 1, 2]}, "methods": "unitary-esprit"}
-    run = start(config, tmp_path, methods="ml", trials=2, snr_db=[10, 0], swerling=[0, 1], compare=[uneven])
+    run = start(config, tmp_path, methods=["ml"], trials=2, snr_db=[10, 0], swerling=[0, 1], compare=[uneven])
     (rows,) = run.complete(1, None, lambda _: None)
     fading = draw(run.studies[0], rows, "rmse").axes[1]
     curves = {line.get_label(): line.get_xydata().tolist() for line in fading.lines}
