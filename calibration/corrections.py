@@ -10,6 +10,7 @@ from tbmimo.dsp.beamspace.energy import fine_grid
 from tbmimo.dsp.chain.chirps import tone_drive
 from tbmimo.dsp.chain.drive import element_weights, finish_drive, marker_row, pulse_train
 from tbmimo.dsp.chain.matched_filter import advance
+from tbmimo.dsp.chain.waveforms import hann_band
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench, geometry_of
 from tbmimo.model.calibration import Background, Side
@@ -103,8 +104,7 @@ def echo_spectra(
     by_lag = np.zeros((body, elements, receivers), complex)
     np.add.at(by_lag, lags % body, np.moveaxis(response, -1, 0)[lags])
     # The response was measured through the probe's Hann spectrum, which must not count twice.
-    cycles = fft.fftfreq(body) / bandwidth
-    hann = np.cos(np.pi * cycles) ** 2 * (np.abs(cycles) < 0.5)
+    hann = hann_band(body, bandwidth)
     flattening = np.divide(hann.mean(), hann, out=np.zeros_like(hann), where=hann > 1e-6)
     return fft.fft(np.moveaxis(by_lag, 0, -1)) * flattening, fft.fft(sent.astype(complex))
 

@@ -16,13 +16,18 @@ from tbmimo.calibration.average import Average
 from tbmimo.calibration.outcome import in_db
 from tbmimo.calibration.probe import NOISE_SHARE, Response
 from tbmimo.calibration.run import Run
-from tbmimo.model.arrays import ComplexArray
+from tbmimo.dsp.chain.matched_filter import MatchedFilter
+from tbmimo.dsp.chain.schedule import gate_lags
+from tbmimo.dsp.chain.waveforms import hann_band
+from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.calibration import Calibration, Distortion
 
 #: A lag is kept where it exceeds the noise by this many standard deviations of the noise's own estimate.
 SIGNIFICANCE = 6.0
 #: Mixtures of elements that reach the receivers with less than this share of the power are not traced.
 RIDGE = 1e-3
+#: Where the probe's spectrum is below this share of its peak, the channel is too noisy to predict from.
+PROBED_LEVEL = 1e-2
 
 
 def with_distortion(run: Run, calibration: Calibration, probed: Response) -> Calibration:
@@ -47,7 +52,12 @@ def with_distortion(run: Run, calibration: Calibration, probed: Response) -> Cal
         for heard, response in zip(average.halves, probed.halves[:, :, : run.receivers], strict=True):
             factors = corrections.echo_spectra(response, plan.max_delay, sent, config.waveform.bandwidth)
             halves.append(fft.fft(heard[: run.receivers]) - np.einsum("mnf,msf->nsf", *factors))
-        spectra = _beyond_noise(np.array(halves), fft.fft(plan.waveforms[0]))
+        if plan.filter_bandwidth is None:
+            spectra = _beyond_noise(np.array(halves), fft.fft(plan.waveforms[0]))
+        else:
+            spectra = _in_band(
+                np.array(halves), MatchedFilter.of_plan(plan, gate_lags(config)), plan.filter_bandwidth
+            )
         if spectra.any():
             now, then = (
                 corrections.echo_spectra(response, plan.max_delay, sent, config.waveform.bandwidth)[0]
@@ -69,12 +79,27 @@ def _beyond_noise(halves: ComplexArray, waveform: ComplexArray) -> ComplexArray:
     power, scatter = (
         np.mean(np.abs(fft.ifft(part * waveform.conj())) ** 2, axis=(0, 1)) for part in (mean, error)
     )
-    noise = np.maximum(scatter.mean(), 1e-300)
-    paths = halves.shape[1] * halves.shape[2]
-    if not np.any(power > noise * (1 + SIGNIFICANCE / np.sqrt(paths)) + scatter):
+    if not _stands_out(power, scatter, halves.shape[1] * halves.shape[2]):
         return np.zeros(mean.shape, complex)
-    gains = np.maximum(1 - noise / np.maximum(power, 1e-300), 0)
+    gains = np.maximum(1 - scatter.mean() / np.maximum(power, 1e-300), 0)
     return np.asarray(fft.fft(fft.ifft(mean * compress) * gains) * compress.conj())
+
+
+def _in_band(halves: ComplexArray, matched: MatchedFilter, bandwidth: float) -> ComplexArray:
+    """The mean of spectra (2, N, slots, P) in the probed band, if it stands out of their noise in any gate.
+
+    A user's waveforms share no phase that would gather them at a few lags, and reach beyond that band.
+    """
+    halves = halves * (hann_band(halves.shape[-1], bandwidth) > PROBED_LEVEL)
+    parts = np.stack([halves[0] + halves[1], halves[0] - halves[1]], axis=1) / 2
+    gates = matched(fft.ifft(parts).astype(np.complex64))
+    power, scatter = np.mean(np.abs(gates) ** 2, axis=(1, 2, 3)).T
+    return np.asarray(parts[:, 0] * _stands_out(power, scatter, gates[0, ..., 0].size))
+
+
+def _stands_out(power: RealArray, scatter: RealArray, paths: int) -> bool:
+    """Whether any lag exceeds the noise. Both are means over so many paths."""
+    return bool(np.any(power > scatter.mean() * (1 + SIGNIFICANCE / np.sqrt(paths)) + scatter))
 
 
 def _carried(

@@ -34,6 +34,7 @@ class Bench:
     Attributes:
         shape: S, K and N: the numbers of subarrays, beams and receivers.
         weights: W0, complex, (M0, K): a row for each element of a subarray. Elements send its conjugate.
+        waveforms: The user's own, complex, (J, P), as they were given; None where `waveform.kind` names ours.
         wavelength_m: None where the config has no `carrier_hz`.
     """
 
@@ -44,10 +45,13 @@ class Bench:
     timing: Timing
     rx_calibrated: bool
     uncertainty: Uncertainty
+    waveforms: ComplexArray | None = None
 
     @classmethod
-    def from_config(cls, config: BenchConfig, weights: ComplexArray | None = None) -> "Bench":
-        """Join a config and its W0. None stands for the identity, whatever the config names."""
+    def from_config(
+        cls, config: BenchConfig, weights: ComplexArray | None = None, waveforms: ComplexArray | None = None
+    ) -> "Bench":
+        """Join a config, its W0 and its own waveforms. A W0 of None is the identity, whatever it names."""
         geometry = geometry_of(config)
         size = len(geometry.subarray)
         weights = np.array(np.eye(size) if weights is None else weights, dtype=np.complex128, order="C")
@@ -65,13 +69,16 @@ class Bench:
             timing = replace(timing, pri_s=config.timing.capture_interval_s, slot_span=0.0)
         calibrated = config.array.rx_calibrated is not False
         uncertainty = stated_uncertainty(config, Uncertainty())
-        return cls(config, geometry, weights, sector_of(config, geometry), timing, calibrated, uncertainty)
+        bench = cls(config, geometry, weights, sector_of(config, geometry), timing, calibrated, uncertainty)
+        return bench if waveforms is None else replace(bench, waveforms=_checked_waveforms(bench, waveforms))
 
     def replace(self, **changes: Any) -> "Bench":
         """Another bench, checked as `load_bench` checks one.
 
         Args:
             weights: W0 as a complex (M0, K) array, or whatever else `beamspace.weights` takes.
+            waveforms: Complex samples (J, P) at `radio.sample_rate_hz`, or a file of them, or the name of a
+                `waveform.kind`. J is K, or S x K with the K of each subarray together where all send at once.
             **changes: Keys of the config. A dict is merged into the bench's own section, and anything else,
                 such as a list of targets, takes the old value's place.
 
@@ -99,6 +106,12 @@ class Bench:
     def shape(self) -> tuple[int, int, int]:
         """S, K and N."""
         return len(self.geometry.origins), self.weights.shape[1], len(self.geometry.rx)
+
+    @property
+    def waveform_count(self) -> int:
+        """J. Subarrays that take turns, or are told apart by a code, share their K waveforms."""
+        subarrays, beams, _ = self.shape
+        return subarrays * beams if self.timing.multiplexing == "simultaneous" else beams
 
     @property
     def wavelength_m(self) -> float | None:
@@ -131,6 +144,27 @@ def _with_weights(bench: Bench, values: bytes) -> Bench:
         config, np.frombuffer(values, np.complex128).reshape(bench.weights.shape)
     ).weights
     return bench if np.array_equal(weights, bench.weights) else replace(bench, config=config, weights=weights)
+
+
+def _checked_waveforms(bench: Bench, given: ComplexArray) -> ComplexArray:
+    """With a row for each waveform. The longer axis is time."""
+    waveforms = np.array(given.T if len(given) > given.shape[1] else given, np.complex128, order="C")
+    (subarrays, beams, _), multiplexing = bench.shape, bench.timing.multiplexing
+    if len(waveforms) != bench.waveform_count:
+        senders = f"{subarrays} subarrays x " if multiplexing == "simultaneous" and subarrays > 1 else ""
+        raise InputError(
+            f"waveform.sequences has shape {given.shape}, but {senders}{beams} beams with "
+            f"timing.multiplexing: {multiplexing} take {bench.waveform_count} waveforms. Give a row of "
+            "samples for each."
+        )
+    if not (np.isfinite(waveforms).all() and waveforms.any(axis=1).all()):
+        raise InputError("waveform.sequences holds NaN, infinity or a waveform of zeros. Write it again.")
+    if bench.config.waveform.samples not in (None, waveforms.shape[1]):
+        raise InputError(
+            f"waveform.samples is {bench.config.waveform.samples}, but waveform.sequences has "
+            f"{waveforms.shape[1]} in each waveform. Remove waveform.samples."
+        )
+    return waveforms
 
 
 def stated_uncertainty(config: BenchConfig, known: Uncertainty) -> Uncertainty:

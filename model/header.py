@@ -38,7 +38,13 @@ def with_uncertainty(header: Header) -> Header:
         known = calibration.uncertainty
     elif calibration is not None:
         known = replace(known, background_share=calibration.uncertainty.background_share)
-    return replace(header, bench=replace(bench, uncertainty=stated_uncertainty(bench.config, known)))
+    known = stated_uncertainty(bench.config, known)
+    if header.plan is not None and header.plan.crosstalk_db is not None:
+        # In an echo's own gate, waveforms that mix do what errors of the transmit elements do.
+        share = 10 ** (header.plan.crosstalk_db / 10)
+        known = replace(known, tx_share=known.tx_share + share, crosstalk_share=share)
+        known = replace(known, noise_spread=header.plan.noise_spread)
+    return replace(header, bench=replace(bench, uncertainty=known))
 
 
 def _is_exact(header: Header) -> bool:

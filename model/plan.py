@@ -23,10 +23,16 @@ class PulsePlan:
     #: The bodies, (J, P), of unit rms: K of them, or S x K with the K of each subarray together.
     waveforms: ComplexArray
     marker: ComplexArray
-    #: The highest range sidelobe or crosstalk between waveforms for a static echo, relative to its peak.
+    #: The highest range sidelobe or crosstalk between waveforms under a matched filter, relative to its peak.
     sidelobe_db: float
     #: For FMCW. A slot is then one frame, and the body is the pulse that its ramp stands for.
     ramps: Ramps | None = None
+    #: For a user's waveforms, the band of their mismatched filter. None: they take the matched filter.
+    filter_bandwidth: float | None = None
+    #: What that filter leaves of a static echo in other waveforms and gates, relative to its peak.
+    crosstalk_db: float | None = None
+    #: The most noise that it gives any beam in any gate, over that of a quiet gate.
+    noise_spread: float = 1.0
 
     @property
     def slot(self) -> int:

@@ -38,6 +38,10 @@ class Uncertainty:
     #: The share of the subtracted background that remains at its best complex scale, if nothing changes.
     #: The default is what `calibrate background` lets pass.
     background_share: float = 1e-6
+    #: The share of an echo that the filter of a user's waveforms leaves in another waveform or gate.
+    crosstalk_share: float = 0.0
+    #: The most noise that this filter gives any beam in any gate, over that of a quiet gate.
+    noise_spread: float = 1.0
 
     def __post_init__(self) -> None:
         sizes = self.tx_share, self.rx_share, self.pointing_std_deg, self.background_share

@@ -49,6 +49,8 @@ def write_header(file: h5py.File, header: Header) -> None:
     for name, value in attributes.items():
         write_attribute(file, name, value)
     _name_axes(write_array(file, "weights", bench.weights), ("element", "K"))
+    if bench.waveforms is not None:
+        _name_axes(write_array(file, "waveforms", bench.waveforms), ("waveform", "waveform_sample"))
     for name, part in (("timing", bench.timing), ("radio", header.radio), ("plan", header.plan)):
         if part is not None:
             write_record(file.create_group(name), part)
@@ -99,8 +101,9 @@ def read_header(file: h5py.File) -> Header:
     if zlib.crc32(str(config).encode()) != read_attribute(file, "config_crc32"):
         raise ValueError("its config fails its checksum")
     weights = read_array(file["weights"])
+    waveforms = read_array(file["waveforms"]) if "waveforms" in file else None
     bench = dataclasses.replace(
-        Bench.from_config(BenchConfig.model_validate_json(config), weights),
+        Bench.from_config(BenchConfig.model_validate_json(config), weights, waveforms),
         timing=read_record(file["timing"], Timing),
         rx_calibrated=bool(read_attribute(file, "rx_calibrated")),
     )

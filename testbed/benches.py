@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tbmimo.dsp.beamspace import design_weights
-from tbmimo.matrices import WEIGHTS, Matrix
+from tbmimo.matrices import WAVEFORMS, WEIGHTS, Matrix
 from tbmimo.model.arguments import checked
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.bench import Bench
@@ -20,12 +20,14 @@ from tbmimo.model.config.array import GIVEN, WeightDesign
 from tbmimo.model.config.reader import check_config, named_file, parse_config, read_config
 from tbmimo.model.config.scalars import closest
 from tbmimo.model.config.schema import MAX_CPI_BYTES, BenchConfig
+from tbmimo.model.config.signal import WaveformConfig
 from tbmimo.model.errors import InputError
 from tbmimo.starters import starter_text
 
 BenchLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Bench
 
 _DESIGN_NAMES = get_args(WeightDesign.model_fields["design"].annotation)
+_KIND_NAMES = get_args(WaveformConfig.model_fields["kind"].annotation)
 
 
 def load_bench(path: BenchLike) -> Bench:
@@ -33,8 +35,9 @@ def load_bench(path: BenchLike) -> Bench:
 
     Args:
         path: A YAML file, or a dict with the same keys. A dict may hold numpy arrays and scalars: positions
-            as (M,), (M, 2) or (M, 3) in `array.unit`, and `beamspace.weights` as a complex (M0, K). Files
-            that it names are looked for from the working folder. A bench is returned as it is.
+            as (M,), (M, 2) or (M, 3) in `array.unit`, `beamspace.weights` as a complex (M0, K), and
+            `waveform.sequences` as a complex (J, P). Files that it names are looked for from the working
+            folder. A bench is returned as it is.
 
     Raises:
         InputError: It lists every key that cannot be used, with the remedy.
@@ -43,8 +46,8 @@ def load_bench(path: BenchLike) -> Bench:
         return path
     if isinstance(path, Mapping):
         data = _merged({}, path)
-        weights = _take_array(data, WEIGHTS)
-        return build_bench(check_config(data), weights=weights)
+        weights, waveforms = _take_array(data, WEIGHTS), _take_array(data, WAVEFORMS)
+        return build_bench(check_config(data), weights=weights, waveforms=waveforms)
     if not isinstance(path, str | os.PathLike):
         raise InputError(
             f"A config is a path, a dict or a Bench, not {type(path).__name__}. Give one of those."
@@ -67,12 +70,19 @@ def starter(board: str, room: bool = False) -> Bench:
     return build_bench(parse_config(starter_text(board, room), board))
 
 
-def build_bench(config: BenchConfig, folder: Path = Path(), weights: ComplexArray | None = None) -> Bench:
-    """Work out a config's W0, unless it is given. Files are looked for in `folder`."""
+def build_bench(
+    config: BenchConfig,
+    folder: Path = Path(),
+    weights: ComplexArray | None = None,
+    waveforms: ComplexArray | None = None,
+) -> Bench:
+    """Work out a config's W0 and waveforms, unless they are given. Files are looked for in `folder`."""
+    if waveforms is None and (name := config.waveform.sequences) is not None:
+        waveforms = _read(WAVEFORMS, name, folder, ": there is no file {}. Give it relative to the config.")
     if weights is None:
         design = _design_of(config)
         weights = design_weights(config, design) if design else _read_weights(config, folder)
-    bench = Bench.from_config(config, weights)
+    bench = Bench.from_config(config, weights, waveforms)
     if 16 * math.prod(bench.shape) * config.timing.slow_samples > MAX_CPI_BYTES:
         raise InputError(
             f"With {bench.shape[1]} beams, one CPI is larger than the limit of {MAX_CPI_BYTES // 2**30} GiB. "
@@ -84,28 +94,39 @@ def build_bench(config: BenchConfig, folder: Path = Path(), weights: ComplexArra
 def replaced(bench: Bench, changes: Mapping[str, Any]) -> Bench:
     """`Bench.replace`."""
     old, changes = bench.config, _merged({}, changes)
-    data = old.model_dump(exclude_unset=True)
-    if (design := _design_of(old)) and isinstance(_at(changes, WEIGHTS.key), Mapping):
+    data, design = old.model_dump(exclude_unset=True), _design_of(old)
+    # A section that restates the name of the bench's file, or `GIVEN`, means the matrix that it already has.
+    for matrix in (WEIGHTS, WAVEFORMS):
+        if isinstance(name := _at(changes, matrix.key), str) and name == _at(data, matrix.key):
+            section, key = matrix.key.split(".")
+            del changes[section][key]
+    if design and isinstance(_at(changes, WEIGHTS.key), Mapping):
         data = _merged(data, {"beamspace": {"weights": design.model_dump(exclude_unset=True)}})
     if "weights" in changes:
-        if _at(changes, WEIGHTS.key) is not None:
-            raise InputError("W0 is given twice, as `weights` and in `beamspace`. Keep one.")
         data.get("beamspace", {}).pop("weights", None)
-        if (given := changes.pop("weights")) is None:
-            raise InputError("`weights` is None. Give W0 as an M0 x K array, or a design's name.")
-        changes = _merged(changes, {"beamspace": {"weights": given}})
+        changes = _moved(changes, "weights", WEIGHTS.key)
+    if "waveforms" in changes:
+        named = isinstance(changes["waveforms"], str) and changes["waveforms"].lower() in _KIND_NAMES
+        changes = _moved(changes, "waveforms", "waveform.kind" if named else WAVEFORMS.key)
+    other_kind = str(_at(changes, "waveform.kind") or "custom").lower() != "custom"
+    other_waveforms = _at(changes, WAVEFORMS.key) is not None or (bench.waveforms is not None and other_kind)
+    if other_waveforms:
+        for key in ("kind", "sequences", "samples"):
+            data.get("waveform", {}).pop(key, None)
     data = _merged(data, changes)
-    weights = _take_array(data, WEIGHTS)
+    weights, waveforms = _take_array(data, WEIGHTS), _take_array(data, WAVEFORMS)
     config = check_config(data, "replace")
     if _at(changes, WEIGHTS.key) is None and (
         design is None or _design_inputs(config) == _design_inputs(old)
     ):
         weights = bench.weights
-    new = build_bench(config, weights=weights)
+    new = build_bench(config, weights=weights, waveforms=waveforms if other_waveforms else bench.waveforms)
     # What a radio's plan or a calibration has settled stays, unless what it rests on has changed.
     if (config.timing, config.array) == (old.timing, old.array):
         new = replace(new, timing=bench.timing)
-    if (config.array, config.calibration, config.radio) == (old.array, old.calibration, old.radio):
+    if all(
+        getattr(config, key) == getattr(old, key) for key in ("array", "calibration", "radio", "waveform")
+    ):
         new = replace(new, rx_calibrated=bench.rx_calibrated, uncertainty=bench.uncertainty)
     return new
 
@@ -170,18 +191,29 @@ def _design_inputs(config: BenchConfig) -> tuple[object, ...]:
 
 def _read_weights(config: BenchConfig, folder: Path) -> ComplexArray:
     name = str(config.beamspace.weights)
+    guess = f"Did you mean {near}? " if (near := closest(name, _DESIGN_NAMES)) else ""
+    remedy = f"{guess}Give a file relative to the config, or one of {', '.join(_DESIGN_NAMES)}."
+    return _read(WEIGHTS, name, folder, " is no design, and there is no file {}. " + remedy)
+
+
+def _read(matrix: Matrix, name: str, folder: Path, if_missing: str) -> ComplexArray:
     if path := named_file(name, folder):
-        return WEIGHTS.of_file(path)
+        return matrix.of_file(path)
     if name == GIVEN:
         raise InputError(
-            "beamspace.weights was an array, which a config does not hold. Give it again, or a file."
+            f"{matrix.key} was an array, which a config does not hold. Give it again, or a file."
         )
-    near = closest(name, _DESIGN_NAMES)
-    raise InputError(
-        f"beamspace.weights is no design, and there is no file {folder / name}. "
-        + (f"Did you mean {near}? " if near else "")
-        + f"Give a file relative to the config, or one of {', '.join(_DESIGN_NAMES)}."
-    )
+    raise InputError(matrix.key + if_missing.format(folder / name))
+
+
+def _moved(changes: dict[str, Any], argument: str, key: str) -> dict[str, Any]:
+    """The changes, with one of `replace`'s own arguments at the key of the config that it stands for."""
+    (section, name), given = key.split("."), changes.pop(argument)
+    if given is None:
+        raise InputError(f"`{argument}` is None. Give an array, a file or a name, or leave it out.")
+    if _at(changes, key) is not None:
+        raise InputError(f"{key} is given twice, as `{argument}` and in `{section}`. Keep one.")
+    return _merged(changes, {section: {name: given}})
 
 
 def _at(data: Mapping[str, Any], key: str) -> Any:

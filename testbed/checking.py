@@ -8,7 +8,9 @@ from tbmimo.array_figures import default_method_figures, unit_doubts
 from tbmimo.benches import BenchLike, load_bench
 from tbmimo.checking_fmcw import sweep_figures, sweep_warnings
 from tbmimo.dsp.chain.fmcw import Sweep
-from tbmimo.dsp.chain.schedule import gate_lags, gate_m
+from tbmimo.dsp.chain.mismatched import CLEAN_DB
+from tbmimo.dsp.chain.schedule import MARGIN_GATES, gate_lags, gate_m, mismatched_filter_of
+from tbmimo.dsp.chain.waveforms import correlation_peaks_db
 from tbmimo.dsp.doa.limits import most_targets, unambiguous_sector
 from tbmimo.findings import Findings
 from tbmimo.hw.boards import cautions, violations
@@ -138,8 +140,7 @@ def _radio_figures(bench: Bench, plan: PulsePlan) -> Iterator[tuple[str, str]]:
         f"{1e6 * plan.pri_s:.4g} us, {bench.timing.multiplexing}; {whole} {1e3 * pulses * plan.pri_s:.3g} ms",
     )
     if plan.ramps is None:
-        kind = f"{count} {config.waveform.kind} of {plan.body} samples"
-        yield "Waveforms", f"{kind}, sidelobes {plan.sidelobe_db:.0f} dB"
+        yield from _waveform_figures(bench, plan)
     else:
         yield from sweep_figures(bench, plan.ramps)
     if config.waveform.kind == "tones":
@@ -148,7 +149,10 @@ def _radio_figures(bench: Bench, plan: PulsePlan) -> Iterator[tuple[str, str]]:
         resolution_m = HALF_POWER_WIDTH * step_m / config.waveform.bandwidth
         yield "Range resolution", f"{resolution_m:.3g} m; {len(gate_lags(config))} gates {step_m:.3g} m apart"
     yield "Range window", f"{config.range.min_m:g} to {config.range.max_m:.4g} m"
-    if plan.ramps is None:
+    if bench.waveforms is not None:
+        reach_m = (plan.max_delay - MARGIN_GATES) * step_m
+        yield "Unambiguous range", f"{reach_m:.4g} m; further echoes spread over all gates"
+    elif plan.ramps is None:
         reach_m = plan.body / count * step_m
         yield "Unambiguous range", f"{reach_m:.4g} m; further echoes alias into another waveform"
     samples = plan.capture_samples(pulses)
@@ -156,6 +160,23 @@ def _radio_figures(bench: Bench, plan: PulsePlan) -> Iterator[tuple[str, str]]:
         "Buffer size",
         f"transmit {plan.period} samples; receive {samples} samples on {rows} channels, "
         f"{4 * samples * rows / 2**20:.3g} MiB",
+    )
+
+
+def _waveform_figures(bench: Bench, plan: PulsePlan) -> Iterator[tuple[str, str]]:
+    waveform, count = bench.config.waveform, len(plan.waveforms)
+    yield "Waveforms", f"{count} {waveform.kind} of {plan.body} samples, sidelobes {plan.sidelobe_db:.0f} dB"
+    if (mismatched := mismatched_filter_of(plan)) is None:
+        return
+    peaks = correlation_peaks_db(plan.waveforms, count, plan.max_delay, waveform.bandwidth)
+    aligned, delayed, sidelobe = (f"{level:.1f} dB" if level > -120 else "below -120 dB" for level in peaks)
+    if count > 1:
+        yield "Orthogonality", f"cross-correlation {aligned} at no delay, and {delayed} over the range window"
+    yield "Range sidelobes", f"{sidelobe} under a matched filter"
+    yield (
+        "Mismatched filter",
+        f"crosstalk {mismatched.crosstalk_db:.0f} dB and range sidelobes -31 dB in a bandwidth of "
+        f"{waveform.bandwidth:g}, for up to {mismatched.loss_db:.1f} dB of SNR",
     )
 
 
@@ -169,6 +190,11 @@ def _warnings(bench: Bench, plan: PulsePlan | None) -> Iterator[str]:
                 f"An echo from the sector's edge takes {across:.2g} samples to cross the array, so "
                 "fits will be "
                 "poor there. Lower the sample rate or waveform.bandwidth."
+            )
+        if plan.crosstalk_db is not None and plan.crosstalk_db > CLEAN_DB:
+            yield (
+                f"The waveforms keep {plan.crosstalk_db:.0f} dB of crosstalk, which hides weaker targets at "
+                "the same Doppler and widens the error bars. Use longer waveforms, or lower range.max_m."
             )
         if plan.ramps is not None:
             yield from sweep_warnings(bench, plan.ramps)

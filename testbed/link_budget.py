@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from tbmimo.dsp.chain.drive import drive_scale, element_weights, peak_amplitude, pulse_train
-from tbmimo.dsp.chain.schedule import gate_m
+from tbmimo.dsp.chain.schedule import gate_m, mismatched_filter_of
 from tbmimo.hw.sim.motion import Body
 from tbmimo.hw.sim.paths import amplitude, faults_of
 from tbmimo.hw.sim.room import leakage_amplitude, scattering_m2, transmit_amplitude
@@ -56,7 +56,8 @@ def link_figures(bench: Bench, plan: PulsePlan) -> Iterator[tuple[str, str]]:
     if noise := amplitude(scene.noise_dbfs):
         antennas = len(bench.geometry.rx) * (1 if config.radio.steer_deg is None else PER_RECEIVER)
         gain = np.sqrt(_energy(bench, plan) * antennas * config.timing.pulses)
-        figure += f"; {_db(echo * gain / noise):.0f} dB over the noise in a capture"
+        loss_db = 0.0 if (mismatched := mismatched_filter_of(plan)) is None else mismatched.loss_db
+        figure += f"; {_db(echo * gain / noise) - loss_db:.0f} dB over the noise in a capture"
     yield "Echo of 1 square metre", figure
     above_db = _db(budget.leakage / echo)
     yield "Leakage", f"{_db(budget.leakage):.0f} dBFS on the nearest path, {above_db:.0f} dB above that echo"

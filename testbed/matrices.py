@@ -1,5 +1,6 @@
 """The matrices that a config names: from a file beside it, or from an array in its place."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,8 @@ from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.config import tables
 from tbmimo.model.config.array import MAX_POSITIONS
 from tbmimo.model.errors import InputError
+
+MAX_ENTRIES = 2**22
 
 
 class Matrix:
@@ -54,6 +57,11 @@ class Matrix:
     def _check_shape(self, shape: tuple[int, ...], described: str) -> None:
         if len(shape) > 2 or not 0 < min(shape) <= max(shape) <= self._max_size:
             raise InputError(f"{self.key} {described}. Give {self._layout}, of sizes 1 to {self._max_size}.")
+        if math.prod(shape) > MAX_ENTRIES:
+            raise InputError(f"{self.key} {described}, and the limit is {MAX_ENTRIES:,} values. Use fewer.")
 
 
 WEIGHTS = Matrix("beamspace.weights", "W0", "W0 as an M0 x K matrix", MAX_POSITIONS["subarray"])
+WAVEFORMS = Matrix(
+    "waveform.sequences", "waveforms", "a matrix with a row of samples for each waveform", 2**20
+)

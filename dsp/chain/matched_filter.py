@@ -5,7 +5,8 @@ import itertools
 import numpy as np
 from scipy import fft
 
-from tbmimo.dsp.chain.schedule import QUIET
+from tbmimo.dsp.chain.mismatched import MismatchedFilter
+from tbmimo.dsp.chain.schedule import QUIET, mismatched_filter_of
 from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 from tbmimo.model.plan import PulsePlan
 
@@ -38,19 +39,27 @@ def advance(body: int, samples: RealArray | float) -> ComplexArray:
 class MatchedFilter:
     """Circular correlation with each waveform at chosen lags. An echo of amplitude a peaks at a."""
 
-    def __init__(self, waveforms: ComplexArray, lags: IntArray) -> None:
+    @classmethod
+    def of_plan(cls, plan: PulsePlan, lags: IntArray) -> "MatchedFilter":
+        """The filter for what a bench sends. For a user's waveforms that is their mismatched filter."""
+        return cls(plan.waveforms, lags, mismatched_filter_of(plan))
+
+    def __init__(
+        self, waveforms: ComplexArray, lags: IntArray, mismatched: MismatchedFilter | None = None
+    ) -> None:
         count, body = waveforms.shape
         shifts = np.arange(count) * (body // count)
         spectra = fft.fft(waveforms).conj() / body**2
-        self._shape = len(lags), count
-        if all(
+        self._shape, self._spectrum = (len(lags), count), np.ones(body, complex)
+        self._matrix: ComplexArray | None = None
+        if mismatched is not None:
+            self._matrix = mismatched.matrix(lags).reshape(-1, body)
+        elif all(
             np.allclose(np.roll(waveforms[0], by), row) for by, row in zip(shifts, waveforms, strict=True)
         ):
             # One correlation holds every waveform's gates, each set a shift further along.
             self._spectrum, self._picks = spectra[0], (lags[:, None] + shifts) % body
-            self._matrix = None
         else:
-            self._spectrum = np.ones(body, complex)
             to_lags = advance(body, lags.astype(float))[:, None] * spectra
             self._matrix = to_lags.reshape(-1, body).astype(np.complex64)
 

@@ -1,11 +1,14 @@
 """Laying out a pulse interval: how long each part must be for the range window."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.fft import next_fast_len
 
-from tbmimo.dsp.chain.waveforms import WAVEFORMS, marker, worst_sidelobe_db
+from tbmimo.dsp.chain import custom
+from tbmimo.dsp.chain.mismatched import MismatchedFilter, mismatched_filter
+from tbmimo.dsp.chain.waveforms import WAVEFORMS, correlation_peaks_db, marker
 from tbmimo.model.arrays import SPEED_OF_LIGHT_MPS, IntArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.config.schema import BenchConfig
@@ -57,14 +60,23 @@ def gate_lags(config: BenchConfig) -> IntArray:
 
 def plan_pulses(bench: Bench) -> PulsePlan:
     """The pulse interval that the bench's config asks for."""
-    config, (subarrays, beams, _) = bench.config, bench.shape
-    together = bench.timing.multiplexing == "simultaneous"
-    count, slots = (subarrays * beams, 1) if together else (beams, subarrays)
-    max_delay = math.ceil(max_range_m(config) / gate_m(config)) + MARGIN_GATES
-    body = _body_samples(config, count, max_delay)
+    config, count, reach_m = bench.config, bench.waveform_count, max_range_m(bench.config)
+    slots = 1 if bench.timing.multiplexing == "simultaneous" else bench.shape[0]
+    max_delay = math.ceil(reach_m / gate_m(config)) + MARGIN_GATES
     # Without a reference the marker has to be found among echoes, which takes a longer one.
     marker_samples = 128 if wiring_of(config).reference_row is None else 64
-    body_start = marker_samples + 3 * GUARD + max_delay
+    own = None
+    if bench.waveforms is None:
+        body, bandwidth = _body_samples(config, count, max_delay), config.waveform.bandwidth
+        chirp = marker(marker_samples, bandwidth)
+    else:
+        custom.check_size(bench.waveforms, _delays(max_delay), _samples_needed(count, max_delay), reach_m)
+        own = custom.checked_filter(
+            bench.waveforms, config.waveform, _delays(max_delay), MARGIN_GATES, reach_m
+        )
+        body, bandwidth = bench.waveforms.shape[1], own.bandwidth
+        chirp = custom.marker_unlike(own.waveforms, marker_samples, bandwidth)
+    body_start = len(chirp) + 3 * GUARD + max_delay
     period = _period(config, slots, shortest_slot(body_start, body, max_delay))
     rows = max(len(bench.geometry.elements), (config.timing.pulses + 1) * (len(bench.geometry.rx) + 1))
     if period * rows > MOST_SAMPLES:
@@ -72,17 +84,29 @@ def plan_pulses(bench: Bench) -> PulsePlan:
             f"One CPI would take {period * rows:,} samples, and the limit is {MOST_SAMPLES:,}. "
             "Lower timing.pulses, timing.pri_s, range.max_m or radio.sample_rate_hz."
         )
-    waveforms = WAVEFORMS[config.waveform.kind](count, body, config.waveform.bandwidth)
-    return PulsePlan(
-        config.radio.sample_rate_hz,
-        period,
-        slots,
-        body_start,
-        max_delay,
-        waveforms,
-        marker(marker_samples, config.waveform.bandwidth),
-        worst_sidelobe_db(waveforms, max_delay, config.waveform.bandwidth),
+    waveforms = own.waveforms if own else WAVEFORMS[config.waveform.kind](count, body, bandwidth)
+    # Ours are shifts of one another, so the first speaks for all.
+    sidelobe_db = max(correlation_peaks_db(waveforms, count if own else 1, max_delay, bandwidth))
+    plan = PulsePlan(
+        config.radio.sample_rate_hz, period, slots, body_start, max_delay, waveforms, chirp, sidelobe_db
     )
+    if own is None:
+        return plan
+    return replace(
+        plan, filter_bandwidth=bandwidth, crosstalk_db=own.crosstalk_db, noise_spread=own.noise_spread
+    )
+
+
+def mismatched_filter_of(plan: PulsePlan) -> MismatchedFilter | None:
+    """The filter for a user's waveforms; None for ours."""
+    if plan.filter_bandwidth is None:
+        return None
+    return mismatched_filter(plan.waveforms, _delays(plan.max_delay), MARGIN_GATES, plan.filter_bandwidth)
+
+
+def _delays(max_delay: int) -> range:
+    """The lags that echoes reach. The leakage comes at once, wherever the range window begins."""
+    return range(-MARGIN_GATES, max_delay + 1)
 
 
 def shortest_slot(body_start: int, body: int, max_delay: int) -> int:
@@ -96,11 +120,16 @@ def whole_period(slots: int, slot: float) -> int:
     return math.ceil(slots * slot / step) * step
 
 
+def _samples_needed(count: int, max_delay: int) -> int:
+    """A body must hold as many samples as there are delays to tell apart, for every waveform."""
+    return count * (max_delay + MARGIN_GATES + SPACING)
+
+
 def _body_samples(config: BenchConfig, count: int, max_delay: int) -> int:
     if config.waveform.kind == "tones":
         needed = max(math.floor(2 * count / config.waveform.bandwidth) + 1, max_delay + SPACING)
     else:
-        needed = count * (max_delay + MARGIN_GATES + SPACING)
+        needed = _samples_needed(count, max_delay)
     given = config.waveform.samples
     if given is None:
         return count * int(next_fast_len(math.ceil(max(needed, 128) / count), real=True))

@@ -6,6 +6,12 @@ from numpy.typing import ArrayLike
 from tbmimo.model.arrays import ComplexArray, RealArray
 
 
+def hann_band(samples: int, bandwidth: float) -> RealArray:
+    """The spectrum of the range response, in FFT order: a Hann window over this share of the sample rate."""
+    cycles = np.fft.fftfreq(samples) / bandwidth
+    return np.asarray(np.cos(np.pi * cycles) ** 2 * (np.abs(cycles) < 0.5))
+
+
 def _shaped_sequence(samples: int, root: int, bandwidth: float) -> ComplexArray:
     """A Zadoff-Chu sequence of unit rms whose power spectrum is a Hann window `bandwidth` wide.
 
@@ -13,8 +19,7 @@ def _shaped_sequence(samples: int, root: int, bandwidth: float) -> ComplexArray:
     """
     bins = np.rint(np.fft.fftfreq(samples) * samples).astype(np.int64)
     half_turns = root * bins * (bins + samples % 2) % (2 * samples) / samples
-    taper = np.cos(np.pi * bins / (samples * bandwidth)) * (np.abs(bins) < samples * bandwidth / 2)
-    sequence = np.fft.ifft(taper * np.exp(-1j * np.pi * half_turns))
+    sequence = np.fft.ifft(np.sqrt(hann_band(samples, bandwidth)) * np.exp(-1j * np.pi * half_turns))
     return np.asarray(sequence / np.sqrt(np.mean(np.abs(sequence) ** 2)))
 
 
@@ -54,14 +59,14 @@ WAVEFORMS = {"zadoff-chu": zadoff_chu, "lfm": lfm, "tones": tones}
 
 
 def marker(samples: int, bandwidth: float) -> ComplexArray:
-    """A short falling chirp with soft edges and a peak of 1, unlike any of the waveforms."""
+    """A short falling chirp with soft edges and a peak of 1, unlike any of our waveforms."""
     time = np.arange(samples) - (samples - 1) / 2
     edge = np.minimum(1, (samples / 2 - np.abs(time)) / (samples / 8))
     return np.asarray(np.sin(np.pi / 2 * edge) ** 2 * np.exp(-1j * np.pi * bandwidth * time**2 / samples))
 
 
 def range_response(lag_samples: ArrayLike, bandwidth: float) -> RealArray:
-    """The matched filter's amplitude at a lag from an echo, for `zadoff_chu` and `lfm`."""
+    """The filter's amplitude at a lag from an echo, for all waveforms but `tones`."""
     # sinc(x) + (sinc(x - 1) + sinc(x + 1)) / 2, with one sine that is taken from the nearer of its poles.
     x = np.abs(np.asarray(lag_samples, float) * bandwidth)
     offset = np.where(x < 0.5, x, 1 - x)
@@ -77,11 +82,19 @@ def range_envelope(lag_samples: ArrayLike, bandwidth: float) -> RealArray:
     return np.asarray(np.maximum(range_response(np.minimum(x, 2), 1.0), sidelobes))
 
 
-def worst_sidelobe_db(waveforms: ComplexArray, lags: int, bandwidth: float) -> float:
-    """The first waveform's highest correlation with any, within +-`lags` and outside its own main lobe."""
-    samples = waveforms.shape[1]
-    spectra = np.fft.fft(waveforms)
-    correlation = np.abs(np.fft.ifft(spectra[0] * spectra.conj())) / samples
+def correlation_peaks_db(
+    waveforms: ComplexArray, rows: int, lags: int, bandwidth: float
+) -> tuple[float, float, float]:
+    """The highest circular correlations of the first `rows` waveforms of unit rms, within +-`lags`.
+
+    They are with another waveform at no delay, with another at any, and with itself outside the main lobe.
+    """
+    samples, spectra = waveforms.shape[1], np.fft.fft(waveforms)
     lag = np.abs(np.fft.fftfreq(samples) * samples)
-    correlation[0, lag < 2 / bandwidth] = 0
-    return float(20 * np.log10(max(correlation[:, lag <= lags].max(), 1e-15)))
+    near, peaks = lag <= lags, np.full(3, 1e-15)
+    for row in range(rows):
+        correlation = np.abs(np.fft.ifft(spectra[row] * spectra.conj())) / samples
+        own, others = correlation[row, near & (lag >= 2 / bandwidth)], np.delete(correlation, row, axis=0)
+        peaks = np.maximum(peaks, [part.max(initial=0) for part in (others[:, 0], others[:, near], own)])
+    aligned, delayed, sidelobe = (20 * np.log10(peaks)).tolist()
+    return aligned, delayed, sidelobe

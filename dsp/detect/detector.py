@@ -106,9 +106,10 @@ def _search(frame: Frame) -> Detections:
     # The level's own scatter raises the threshold, as for any CFAR test. A quartile has half a mean's
     # certainty.
     dof = size * energy.size / 2
-    needed = (np.sqrt(level * f_quantile(1, dof, chance)) + np.sqrt(sidelobes)) ** 2
+    loudest = level * bench.uncertainty.noise_spread
+    needed = (np.sqrt(loudest * f_quantile(1, dof, chance)) + np.sqrt(sidelobes)) ** 2
     # The sum over the channels finds what fits no beam: an uncalibrated array's echoes, and Doppler aliases.
-    summed = level * _summed_threshold(size, dof, rate / pulses) + 2 * sidelobes
+    summed = loudest * _summed_threshold(size, dof, rate / pulses) + 2 * sidelobes
     if residue is not None:
         drift = MAX_DRIFT * residue.energy / unit**2
         summed[:, 0] += drift * 4

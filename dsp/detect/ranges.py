@@ -28,6 +28,8 @@ class RangeAxis:
         self.step_m = abs(float(ranges[1] - ranges[0])) if self.gates > 1 else np.nan
         self.bandwidth = config.waveform.bandwidth if self.is_known else _ASSUMED_BANDWIDTH
         self._ranges = ranges
+        # Several gates and waveforms may each hold the most that a user's waveforms leave in one.
+        self._static_crosstalk = max(STATIC_CROSSTALK, 2 * frame.bench.uncertainty.crosstalk_share**0.5)
 
     def metres(self, places: RealArray) -> RealArray:
         """The ranges of places that are counted in gates."""
@@ -46,7 +48,7 @@ class RangeAxis:
         config = self._config
         samples_per_pri = (config.timing.pri_s or np.inf) * config.radio.sample_rate_hz
         cycles_in_pulse = np.abs(dopplers) * (config.waveform.samples or 0) / samples_per_pri
-        return np.asarray(np.maximum(STATIC_CROSSTALK, 1.5 * cycles_in_pulse) ** 2 * self.is_known)
+        return np.asarray(np.maximum(self._static_crosstalk, 1.5 * cycles_in_pulse) ** 2 * self.is_known)
 
     def envelope(self, distances: RealArray) -> RealArray:
         """A bound on the share of an echo's power in gates so far from it."""

@@ -1,6 +1,6 @@
 """The sections from `timing` to `calibration`: what is sent, and what is made of its echoes."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -46,7 +46,9 @@ class TimingConfig(Section):
 
 
 class WaveformConfig(Section):
-    kind: Literal["zadoff-chu", "tones", "lfm", "fmcw"] = "zadoff-chu"
+    kind: Literal["zadoff-chu", "tones", "lfm", "fmcw", "custom"] = "zadoff-chu"
+    #: For `custom`, which it implies: the path of a file that holds the waveforms, or `GIVEN`.
+    sequences: str | None = None
     #: Samples in the matched part of a pulse. None: enough for the range window.
     samples: Annotated[Count, Field(ge=16)] | None = None
     #: The occupied share of the sample rate.
@@ -61,8 +63,17 @@ class WaveformConfig(Section):
     #: For `fmcw`: the sign of an echo's beat frequency. None: positive, and phases are left as they are.
     beat_sign: Literal[1, -1] | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _imply_kind(cls, keys: Any) -> Any:
+        return {"kind": "custom"} | keys if isinstance(keys, dict) and keys.get("sequences") else keys
+
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.kind == "custom" and self.sequences is None:
+            raise ValueError("kind: custom needs sequences, the file that holds the waveforms; add it")
+        if self.kind != "custom" and self.sequences is not None:
+            raise ValueError(f"sequences takes the place of kind: {self.kind}; remove one of them")
         slope = self.slope_hz_per_s
         if slope is not None and self.kind != "fmcw":
             raise ValueError("slope_hz_per_s is for dechirped samples; add kind: fmcw")

@@ -14,7 +14,7 @@ from tbmimo.model.ramps import is_swept
 
 
 def plan_header(bench: Bench) -> Header:
-    """Lay out the pulses, and write what that settles back into the bench: PRI, pulse length and reach."""
+    """Lay out the pulses, and write what that settles back into the bench: PRI, pulse, band and reach."""
     config = bench.config
     if config.waveform.kind == "fmcw" and not is_swept(config):
         raise InputError(
@@ -49,10 +49,11 @@ def plan_header(bench: Bench) -> Header:
             f"The samples of one CPI take {size_bytes / 2**30:.3g} GiB, and the limit is "
             f"{MAX_CPI_BYTES / 2**30:g} GiB. Lower timing.captures or timing.pulses."
         )
+    band = {} if plan.filter_bandwidth is None else {"bandwidth": plan.filter_bandwidth}
     settled = config.model_copy(
         update={
             "timing": config.timing.model_copy(update={"pri_s": plan.pri_s}),
-            "waveform": config.waveform.model_copy(update=waveform),
+            "waveform": config.waveform.model_copy(update={**waveform, **band}),
             "range": config.range.model_copy(update={"max_m": max_m}),
         }
     )

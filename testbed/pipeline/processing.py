@@ -77,7 +77,7 @@ class Processor:
         self.capture_samples = self._plan.capture_samples(config.timing.pulses)
 
         lags = gate_lags(config)
-        self._filter = MatchedFilter(self._plan.waveforms, lags)
+        self._filter = MatchedFilter.of_plan(self._plan, lags)
         self._range_m = np.full(1, np.nan) if config.waveform.kind == "tones" else lags * gate_m(config)
         # For a board's few slots, this product takes a third of the time of `Timing.by_subarray`.
         self._decode = bench.timing.code.conj().T if bench.timing.multiplexing == "coded" else None

@@ -125,7 +125,7 @@ def _revised_bench(recorded: Header, given: Bench | None) -> Bench:
             f"range.max_m is {window.max_m:g}, but the recorded pulses stay orthogonal only out to "
             f"{bench.config.range.max_m:g} m. Lower it."
         )
-    return replace(Bench.from_config(config, bench.weights), timing=bench.timing)
+    return replace(Bench.from_config(config, bench.weights, bench.waveforms), timing=bench.timing)
 
 
 def _as_imported(imported: Bench, given: Bench) -> Bench:
@@ -144,7 +144,7 @@ def _as_imported(imported: Bench, given: Bench) -> Bench:
         kept["carrier_hz"] = new.carrier_hz or old.carrier_hz
     if old.snapshots.rate_hz is not None and new.snapshots.rate_hz is None:
         kept["snapshots"] = old.snapshots
-    return Bench.from_config(new.model_copy(update=kept), given.weights) if kept else given
+    return Bench.from_config(new.model_copy(update=kept), given.weights, given.waveforms) if kept else given
 
 
 def _same_chirp(old: WaveformConfig, new: WaveformConfig) -> bool:

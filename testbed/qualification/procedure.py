@@ -210,7 +210,7 @@ class Qualification:
             reason = "There is only one waveform." if weights[0].size == 1 else "It needs a sound capture."
             yield Check("Orthogonality", "-", "skipped", reason)
             return
-        matched = MatchedFilter(self._plan.waveforms, gate_lags(self._bench.config))
+        matched = MatchedFilter.of_plan(self._plan, gate_lags(self._bench.config))
         gates = matched(pulses.bodies[: self._bench.shape[2]], pulses.turn, pulses.dc)
         power = np.mean(np.abs(gates.mean(axis=-1)) ** 2, axis=-1)
         own = power[:, slot, waveform].max()

@@ -1,7 +1,7 @@
 """The units of a study's work, in a form that can be sent to a worker and compared."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -31,10 +31,12 @@ class Case:
     snrs_db: tuple[float, ...]
     #: The user's estimators among the methods.
     own: tuple[OwnEstimator, ...] = ()
+    #: The user's, if any.
+    waveforms: bytes = b""
 
     @property
     def bench(self) -> Bench:
-        return _bench(self.config_json, self.weights)
+        return _bench(self.config_json, self.weights, self.waveforms)
 
     def estimator(self, name: str) -> Estimator:
         return next((own for own in self.own if own.name == name), None) or estimator_for(name)
@@ -51,7 +53,9 @@ class Case:
         own: tuple[OwnEstimator, ...] = (),
     ) -> "Case":
         weights = np.asarray(bench.weights, "<c16").tobytes()
-        return cls(bench.config.model_dump_json(), weights, variant, value, swerling, methods, snrs_db, own)
+        waveforms = b"" if bench.waveforms is None else np.asarray(bench.waveforms, "<c16").tobytes()
+        config_json = bench.config.model_dump_json()
+        return cls(config_json, weights, variant, value, swerling, methods, snrs_db, own, waveforms)
 
 
 @dataclass(frozen=True)
@@ -70,9 +74,11 @@ def blocks_of(case: Case, trials: int) -> Iterator[Block]:
 
 
 @lru_cache(maxsize=8)
-def _bench(config_json: str, weights: bytes) -> Bench:
+def _bench(config_json: str, weights: bytes, waveforms: bytes) -> Bench:
     """The same object for every block that a process is sent, so that estimators keep their work on it."""
     config = BenchConfig.model_validate_json(config_json)
-    return Bench.from_config(
-        config, np.frombuffer(weights, "<c16").reshape(len(points(config.array.subarray)), -1)
-    )
+    w0 = np.frombuffer(weights, "<c16").reshape(len(points(config.array.subarray)), -1)
+    bench = Bench.from_config(config, w0)
+    if not waveforms:
+        return bench
+    return replace(bench, waveforms=np.frombuffer(waveforms, "<c16").reshape(bench.waveform_count, -1))
