@@ -29,6 +29,17 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(
-            f"{purpose} needs {module}, which does not import ({error}). "
-            f'Install it from the tbmimo folder with: pip install ".[{extra}]"'
+            f"{purpose} needs {module}, which does not import ({error}). It belongs to the extra "
+            f"tbmimo[{extra}]. Install that with: python -m pip install {_requirements(extra) or module}"
         ) from error
+
+
+def _requirements(extra: str) -> str:
+    """An extra's own packages, since tbmimo itself may have come from a wheel, a URL or a folder."""
+    from importlib.metadata import PackageNotFoundError, requires
+
+    try:
+        listed = [line.partition("; ") for line in requires("tbmimo") or ()]
+    except PackageNotFoundError:
+        return ""
+    return " ".join(f'"{name}"' for name, _, marker in listed if marker == f'extra == "{extra}"')

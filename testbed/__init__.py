@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from tbmimo.modelling import crb as crb, simulate as simulate, steering as steering
     from tbmimo.pipeline.recorder import record as record
     from tbmimo.pipeline.sources import open as open
+    from tbmimo.serving import serve as serve
     from tbmimo.studying import study as study
 
     __version__: str
@@ -67,6 +68,7 @@ _NAMES = {
     "modelling": "crb simulate steering",
     "pipeline.recorder": "record",
     "pipeline.sources": "open",
+    "serving": "serve",
     "studying": "study",
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names.split()}

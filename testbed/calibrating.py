@@ -122,7 +122,9 @@ def calibrate_reflector(
     if not sources.is_uri(source):
         check_destination(Path(output), force, source, config)
         with sources.open(source, config, cpis=cpis) as recording:
-            direction = None if theta_deg is None else _direction(recording.bench, theta_deg, phi_deg)
+            direction = (
+                None if theta_deg is None else reflector_direction(recording.bench, theta_deg, phi_deg)
+            )
             with concluded(recording.bench, Path(output), plot, force) as outcome:
                 placement = Placement(direction, range_m, gate, std_deg)
                 from_recording(recording, recording.header, placement, outcome)
@@ -134,7 +136,7 @@ def calibrate_reflector(
     if config is None or range_m is None:
         raise InputError("On a radio, calibrating on a reflector needs `config` and `range_m`. Add them.")
     bench = _bench_for(config, output)
-    direction = _direction(bench, theta_deg, phi_deg)
+    direction = reflector_direction(bench, theta_deg, phi_deg)
     look = partial(measure_reflector, direction=direction, range_m=range_m, direction_std_deg=std_deg)
     return _on_radio(look, str(source), bench, cpis, output, plot, force, afresh=False)
 
@@ -144,7 +146,7 @@ def _bench_for(config: BenchLike, output: FilePath) -> Bench:
     return load_bench(config)
 
 
-def _direction(bench: Bench, theta_deg: float, phi_deg: float | None) -> RealArray:
+def reflector_direction(bench: Bench, theta_deg: float, phi_deg: float | None) -> RealArray:
     if bench.geometry.is_linear and (phi_deg is not None or not abs(theta_deg) < 90):
         raise InputError("The array is linear. Give a `theta_deg` between -90 and 90, and no `phi_deg`.")
     if not bench.geometry.is_linear and (

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tbmimo.dsp.chain.maps import Axis, receiver_levels_db
 from tbmimo.dsp.chain.timebase import CLIPPING_DBFS
@@ -26,10 +27,14 @@ SHADES = ("#0a1022", "#12264d", "#174a7e", "#1f7a9e", "#4cb1b5", "#b5e6d0")
 ESTIMATE, DOUBTED, TRUTH = "#ffa726", "#ff5c8a", "#ffffff"
 
 
+def floor_plan(theta_deg: ArrayLike, phi_deg: ArrayLike | None, range_m: ArrayLike) -> RealArray:
+    """Metres to the right and ahead, (2, ...). A linear array looks along z; any other array lies flat."""
+    x, y, z = np.moveaxis(unit_vectors(theta_deg, phi_deg), -1, 0)
+    return np.asarray(np.multiply(range_m, [x, z if phi_deg is None else y]))
+
+
 def from_above(target: Target) -> RealArray:
-    """Metres to the right and ahead. A line of antennas looks along z; any other array lies flat."""
-    place = (target.range_m or 0.0) * unit_vectors(target.theta_deg, target.phi_deg)
-    return np.asarray(place[[0, 2] if target.phi_deg is None else [0, 1]])
+    return floor_plan(target.theta_deg, target.phi_deg, target.range_m or 0.0)
 
 
 class Moment(NamedTuple):

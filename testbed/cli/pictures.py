@@ -8,7 +8,7 @@ import typer
 
 from tbmimo.cli import options
 from tbmimo.cli.output import say
-from tbmimo.model.errors import InputError, import_extra
+from tbmimo.model.errors import InputError
 
 Cpi = Annotated[
     int | None, typer.Option(help="The CPI whose maps are drawn, from 0 or back from -1. Default: the first.")
@@ -29,21 +29,29 @@ def view(
     targets: options.Targets = None,
     record: Annotated[Path | None, typer.Option(help="Record to this file from the first CPI on.")] = None,
     force: options.Force = False,
+    host: Annotated[
+        str, typer.Option(help="The address to listen on. Whoever has the URL can command the transmitter.")
+    ] = "127.0.0.1",
+    port: Annotated[
+        int | None, typer.Option(help="0 takes a free port. Default: 8750, if it is free.")
+    ] = None,
+    no_browser: Annotated[bool, typer.Option("--no-browser", help="Only print the page's URL.")] = False,
 ) -> None:
-    """Watch a board, the simulator or a recording in a window. Closing it mutes the transmitter."""
-    from tbmimo.estimation import solver
+    """Watch a board, the simulator or a recording in a browser. Closing the page mutes the transmitter."""
+    from tbmimo.serving import serve
 
-    solve = solver(method, targets)
-    if record is not None:
-        from tbmimo.recordings.destination import check_destination
-
-        check_destination(record, force, config, calibration)
-    # PySide6 comes first, so that pyqtgraph takes it and no other binding.
-    for module in ("PySide6.QtWidgets", "pyqtgraph"):
-        import_extra(module, "view", "tbmimo view")
-    from tbmimo.view.app import watch
-
-    watch(source, config, calibration, solve, record, force)
+    serve(
+        source,
+        config,
+        calibration=calibration,
+        method=method,
+        targets=targets,
+        record=record,
+        force=force,
+        host=host,
+        port=port,
+        browser=not no_browser,
+    )
 
 
 def plot(

@@ -1,20 +1,14 @@
-"""What the window shows, worked out on other threads than the window's. Nothing here needs Qt."""
+"""What radios and recordings share: threads that keep the newest snapshot of a source."""
 
 import threading
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from tbmimo.dsp.chain.maps import Map, frame_maps
-from tbmimo.marks import Levels, Moment, Solver, Tone
-from tbmimo.model.errors import InputError
-from tbmimo.model.frame import Frame
-from tbmimo.model.protocols import Closing, Source
-from tbmimo.model.result import Result
+from tbmimo.marks import Tone
+from tbmimo.model.protocols import Closing
+from tbmimo.view.analysis import Analyst, Settings, Snapshot
 
-#: The angle history holds this many of the CPIs that were estimated.
-HISTORY_CPIS = 200
 #: Closing waits this long for an estimate that nobody will see.
 _GRACE_S = 2.0
 
@@ -24,31 +18,19 @@ class Status(NamedTuple):
     tone: Tone = ""
 
 
-@dataclass(frozen=True, eq=False)
-class Snapshot:
-    """One CPI, ready to draw."""
-
-    result: Result
-    maps: dict[str, Map]
-    levels: Levels
-    moment: Moment
-    history: tuple[Moment, ...]
-    #: Why there is no estimate, if there is none.
-    excuse: str = ""
-
-
 class Feed(Closing):
-    """Owns a source. The window reads `latest` and `status`, and neither ever waits."""
+    """Owns a source. The server reads `latest` and `status`, and neither ever waits."""
 
-    def __init__(self, source: Source, solve: Solver) -> None:
-        self.bench, self._source, self._solve = source.bench, source, solve
+    def __init__(self, settings: Settings) -> None:
+        #: Assign others, and the CPI on show is estimated again.
+        self.settings = settings
         self.latest: Snapshot | None = None
         self.paused = False
         #: What ended the feed, to be raised again by `close`.
         self.failure: Exception | None = None
         #: Once this is set, the source's errors are only those of being closed.
         self.stopping = threading.Event()
-        self._history: tuple[Moment, ...] = ()
+        self._analyst = Analyst()
         self._threads: list[threading.Thread] = []
 
     @abstractmethod
@@ -57,13 +39,16 @@ class Feed(Closing):
     @abstractmethod
     def status(self) -> Status: ...
 
+    def fail(self, error: Exception) -> None:
+        if not self.stopping.is_set():
+            self.failure = self.failure or error
+
     def _spawn(self, work: Callable[[], None]) -> threading.Thread:
         def run() -> None:
             try:
                 work()
             except Exception as error:
-                if not self.stopping.is_set():
-                    self.failure = self.failure or error
+                self.fail(error)
 
         thread = threading.Thread(target=run, daemon=True)
         thread.start()
@@ -76,19 +61,3 @@ class Feed(Closing):
         failure, self.failure = self.failure, None
         if failure is not None:
             raise failure
-
-    def _analyse(self, frame: Frame) -> None:
-        try:
-            result = replace(self._solve(frame), factors=None)
-        except InputError as error:
-            # The maps need no estimator, and the next CPI may suit it.
-            self.latest = self._unsolved(frame, str(error))
-            return
-        moment = Moment.of(frame, result)
-        self._history = (*(past for past in self._history if past.cpi < frame.cpi), moment)[-HISTORY_CPIS:]
-        self.latest = Snapshot(result, frame_maps(frame), Levels.of(frame), moment, self._history)
-
-    def _unsolved(self, frame: Frame, excuse: str) -> Snapshot:
-        result = Result("", (), flags=frame.flags, cpi=frame.cpi)
-        moment = Moment.of(frame, result)
-        return Snapshot(result, frame_maps(frame), Levels.of(frame), moment, self._history, excuse)

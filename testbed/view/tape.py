@@ -1,4 +1,4 @@
-"""Recordings that are started and stopped from the window while the radio runs on."""
+"""Recordings that are started and stopped from the page while the radio runs on."""
 
 import itertools
 import threading
@@ -17,8 +17,7 @@ from tbmimo.view.feed import Status
 class Tape(Closing):
     """The capturing thread appends; any other starts and stops, and never waits for the disk."""
 
-    def __init__(self, header: Header) -> None:
-        self._header = header
+    def __init__(self) -> None:
         #: Held while appending, so that a recording is not finished in the middle of a CPI.
         self._lock = threading.Lock()
         self._finisher = ThreadPoolExecutor(1)
@@ -43,13 +42,13 @@ class Tape(Closing):
             return Status(f"Recording {self._path}: {recorder.committed} CPIs", "good")
         return self._status
 
-    def start(self, path: Path | None = None, force: bool = False) -> None:
+    def start(self, header: Header, path: Path | None = None, force: bool = False) -> None:
         """Keep every CPI from now on, by default in a new file named after the time."""
         if self.running or self.busy:
             return
-        self._path = path or _free_name()
+        self._path = path or free_name("tbmimo")
         try:
-            self._recorder = Recorder(self._path, self._header, force)
+            self._recorder = Recorder(self._path, header, force)
         except TbmimoError as error:
             self._status = Status(f"Not recording: {error}", "bad")
 
@@ -95,7 +94,8 @@ class Tape(Closing):
         self._recorder = None
 
 
-def _free_name() -> Path:
-    stem = time.strftime("tbmimo-%Y%m%d-%H%M%S")
-    paths = (Path(stem + f"-{number}" * (number > 1) + ".h5") for number in itertools.count(1))
+def free_name(prefix: str) -> Path:
+    """An HDF5 file in the working folder that does not exist yet, named after the time."""
+    stem = prefix + time.strftime("-%Y%m%d-%H%M%S")
+    paths = (Path(f"{stem}-{number}.h5" if number > 1 else f"{stem}.h5") for number in itertools.count(1))
     return next(path for path in paths if not path.exists())

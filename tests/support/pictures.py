@@ -1,12 +1,7 @@
-"""Small benches and recordings to draw, a virtual screen, and waiting on other threads."""
+"""Small benches and recordings to draw, and waiting on other threads."""
 
-import os
-import shutil
-import subprocess
 import time
-from contextlib import contextmanager
 
-import pytest
 import yaml
 
 import tbmimo
@@ -70,17 +65,3 @@ def wait_until(condition):
     while not condition():
         assert time.monotonic() < deadline, "It did not happen."
         time.sleep(0.01)
-
-
-@contextmanager
-def virtual_screen():
-    """An X server with no TCP listener, and the environment of a program that is to use it."""
-    if shutil.which("Xvfb") is None:
-        pytest.skip("Xvfb is not installed; .ci/system-packages installs it")
-    command = ["Xvfb", "-displayfd", "1", "-nolisten", "tcp", "-noreset", "-screen", "0", "1200x820x24"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as server:
-        try:
-            number = int(server.stdout.readline())
-            yield server, os.environ | {"DISPLAY": f":{number}", "QT_QPA_PLATFORM": "xcb"}
-        finally:
-            server.terminate()

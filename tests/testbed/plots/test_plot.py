@@ -57,7 +57,7 @@ def test_the_api_and_the_command_line_load_no_plotting_library():
     script = (
         "import sys, tbmimo, tbmimo.cli; tbmimo.cli.build_app();"
         "[getattr(tbmimo, name) for name in tbmimo.__all__];"
-        "assert not {'matplotlib', 'PySide6', 'pyqtgraph'} & set(sys.modules)"
+        "assert not {'matplotlib', 'bokeh', 'tornado'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
 
