@@ -107,7 +107,7 @@ def cut_chirps(
     """
     ramps, (spectra, dc) = _ramps(plan), chirp_spectra(samples, plan)
     profiles = profiles_of(spectra, plan)
-    # No echo has these lags, and the receiver passes them. The window's noise bandwidth is 1.5 bins.
+    # No echo has these lags, and the receiver passes them.
     quiet = profiles[..., -plan.body * 9 // 20 : -plan.body * 3 // 10]
     noises = np.mean(np.abs(quiet) ** 2, axis=-1)
     noise, loudness = np.median(noises, axis=(1, 2)), noises.mean(axis=0).max(axis=-1)
@@ -123,10 +123,12 @@ def cut_chirps(
         # Bursts that were taken one after another share no phase.
         phases = np.angle(matches if ramps.software_switch else matches.sum())
         turns = turns * np.exp(-1j * phases).astype(np.complex64)
+    # The response has the pulse's taper already, and now gets its phase and size.
     spectrum = fft.fft(plan.waveforms[0])
     spectra *= (np.exp(1j * np.angle(spectrum)) * np.abs(spectrum).max()).astype(np.complex64)
     spectra *= turns[..., None]
-    per_sample = noise * plan.body / np.mean(np.abs(spectrum / plan.body**0.5) ** 4)
+    # The white noise in a body's samples that would give these gates theirs.
+    per_sample = noise * plan.body
     no_spurs = Spurs(np.zeros(0), np.zeros((len(dc), 0), complex), np.zeros_like(dc))
     return Pulses(
         fft.ifft(spectra, overwrite_x=True),

@@ -10,6 +10,7 @@ from tbmimo.dsp.chain.chirps import OVER_NOISE, chirp_spectra, profiles_of, tone
 from tbmimo.dsp.chain.schedule import gate_lags
 from tbmimo.model.arrays import ComplexArray
 from tbmimo.model.patches import PATCHES, patches_of
+from tbmimo.model.plan import PulsePlan
 from tbmimo.model.ramps import FRAME_STEP, tone
 from tbmimo.qualification.check import Check, graded
 from tbmimo.qualification.comb import Levels
@@ -65,55 +66,11 @@ class SweptQualification(Qualification):
 
     def _ramp(self) -> Iterator[Check]:
         """From one port, so that the switch plays no part."""
-        plan, ramps = self._plan, self._plan.ramps
-        assert ramps is not None
-        self._radio.transmit(tone_drive(self._bench, plan, only=0))
-        samples = self._capture().samples
-        frames = samples.reshape(len(samples), -1, plan.slot)
-        length = int(ramps.ramp_s * plan.sample_rate_hz) // FRAME_STEP * FRAME_STEP
-        ramp = frames[..., length // FRAME_STEP // 10 * FRAME_STEP :][
-            ..., : length // FRAME_STEP * 4 // 5 * FRAME_STEP
-        ]
-        # The mean over whole cycles of the tone holds neither the DC offset nor the tone's image.
-        cycles = (ramp * tone(ramp.shape[-1]).conj()).reshape(*ramp.shape[:2], -1, FRAME_STEP).mean(axis=-1)
-        cycles = (
-            cycles.astype(complex)
-            * np.exp(-1j * np.angle(np.sum(cycles * cycles[:, :1].conj(), axis=(0, 2))))[:, None]
-        )
-        mean = cycles.mean(axis=1)
-        noise = float(np.mean(np.var(cycles, axis=1))) / cycles.shape[1]
-        varying, power = float(np.mean(np.var(mean, axis=-1))) - noise, float(np.mean(np.abs(mean) ** 2))
-        if MIN_SWEPT_SHARE * power < noise / np.sqrt(mean.size) * np.sqrt(OVER_NOISE) and varying < noise:
-            yield Check("Ramp", "-", "skipped", "No receiver hears enough to tell. Raise the gains.")
-            return
-        if varying < MIN_SWEPT_SHARE * power:
-            note = "Nothing has a beat, so the carrier does not sweep. Check the ribbon cable to the Pluto."
-            yield Check("Ramp", "no beat", "FAIL", note)
-            return
-        yield Check("Ramp", "echoes have beats", "pass")
-        yield self._creep(cycles)
-
-    def _creep(self, cycles: ComplexArray) -> Check:
-        """How the beats (rows, ramps, time) shift from the first half of the ramps to the second.
-
-        The strongest echo cannot tell a shift from a turn, so the shift shows in the others.
-        """
-        count, mean = cycles.shape[1] // 2, cycles.mean(axis=1)
-        changes = (cycles[:, count : 2 * count] - cycles[:, :count]).swapaxes(0, 1).reshape(count, -1) / count
-        model = np.stack([np.gradient(mean, axis=-1) / FRAME_STEP, 1j * mean]).reshape(2, -1)
-        creeps = np.linalg.lstsq(np.ascontiguousarray(model).view(float).T, changes.view(float).T)[0][0]
-        creep, error = abs(float(creeps.mean())), float(creeps.std()) / np.sqrt(max(count - 1, 1))
-        if count < 4 or 3 * error > CREEP_SAMPLES[1]:
-            return Check("Ramp timing", "-", "skipped", "It needs a strong, still echo beside the leakage.")
-        note = "The ramps creep against the samples, so still things would seem to move. Report this."
-        return graded(
-            "Ramp timing",
-            f"{creep:.2f} samples a ramp",
-            creep - 3 * error,
-            CREEP_SAMPLES,
-            "samples a ramp",
-            note,
-        )
+        self._radio.transmit(tone_drive(self._bench, self._plan, only=0))
+        beats = _beats(self._capture().samples, self._plan)
+        yield (sweeping := _sweeping(beats))
+        if sweeping.verdict == "pass":
+            yield _timing(beats)
 
     def _switch(self) -> Iterator[Check]:
         """With the software switch in use, the hardware's is still tried, and cannot fail the bench."""
@@ -138,3 +95,48 @@ class SweptQualification(Qualification):
         for check in checks:
             unused = replace(check, verdict="skipped", note=f"The software switch is in use. {check.note}")
             yield check if in_use or check.verdict == "pass" else unused
+
+
+def _beats(samples: ComplexArray, plan: PulsePlan) -> ComplexArray:
+    """(rows, ramps, time): the middle of each ramp less the tone, with all ramps at the first one's phase.
+
+    Each value is a mean over whole cycles of the tone, and so holds neither the DC offset nor the image.
+    """
+    assert plan.ramps is not None
+    blocks = (samples * tone(samples.shape[1]).conj()).reshape(len(samples), -1, FRAME_STEP).mean(axis=-1)
+    length = int(plan.ramps.ramp_s * plan.sample_rate_hz) // FRAME_STEP
+    beats = blocks.reshape(len(samples), -1, plan.slot // FRAME_STEP)[..., length // 10 : length * 9 // 10]
+    phases = np.angle(np.sum(beats * beats[:, :1].conj(), axis=(0, 2), dtype=complex))
+    return np.asarray(beats * np.exp(-1j * phases)[:, None])
+
+
+def _sweeping(beats: ComplexArray) -> Check:
+    mean, noise = beats.mean(axis=1), float(np.var(beats, axis=1).mean()) / beats.shape[1]
+    varying, least = np.var(mean, axis=-1).mean() - noise, MIN_SWEPT_SHARE * np.mean(np.abs(mean) ** 2)
+    scatter = noise * np.sqrt(OVER_NOISE / mean.size)
+    if varying > least + scatter:
+        return Check("Ramp", "echoes have beats", "pass")
+    if scatter > least:
+        return Check("Ramp", "-", "skipped", "No receiver hears enough to tell. Raise the gains.")
+    note = "Nothing has a beat, so the carrier does not sweep. Check the ribbon cable to the Pluto."
+    return Check("Ramp", "no beat", "FAIL", note)
+
+
+def _timing(beats: ComplexArray) -> Check:
+    """How the beats shift from the first half of the ramps to the second.
+
+    The strongest echo cannot tell a shift from a turn, so the shift shows in the others.
+    """
+    unseen = Check("Ramp timing", "-", "skipped", "It needs a strong, still echo beside the leakage.")
+    count, mean = beats.shape[1] // 2, beats.mean(axis=1)
+    if count < 4:
+        return unseen
+    changes = (beats[:, count : 2 * count] - beats[:, :count]).swapaxes(0, 1).reshape(count, -1) / count
+    model = np.stack([np.gradient(mean, axis=-1) / FRAME_STEP, 1j * mean]).reshape(2, -1)
+    creeps = np.linalg.lstsq(model.view(float).T, changes.view(float).T)[0][0]
+    creep, doubt = abs(float(creeps.mean())), 3 * float(creeps.std(ddof=1)) / np.sqrt(count)
+    if doubt > CREEP_SAMPLES[1]:
+        return unseen
+    note = "The ramps creep against the samples, so still things would seem to move. Report this."
+    unit = "samples a ramp"
+    return graded("Ramp timing", f"{creep:.2f} {unit}", creep - doubt, CREEP_SAMPLES, unit, note)
