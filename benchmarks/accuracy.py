@@ -14,8 +14,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.measure import Table
 from tbmimo.benches import load_bench
+from tbmimo.dsp.array.bounds import crb_deg
 from tbmimo.dsp.array.steering import model_tensor, spatial_factors, steer
-from tbmimo.dsp.doa.bounds import crb_deg
 from tbmimo.dsp.doa.methods import estimator
 from tbmimo.model.bench import Bench
 from tbmimo.model.geometry import unit_vectors

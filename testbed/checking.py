@@ -11,7 +11,7 @@ from tbmimo.dsp.chain.fmcw import Sweep
 from tbmimo.dsp.chain.mismatched import CLEAN_DB
 from tbmimo.dsp.chain.schedule import MARGIN_GATES, gate_lags, gate_m, mismatched_filter_of
 from tbmimo.dsp.chain.waveforms import correlation_peaks_db
-from tbmimo.dsp.doa.limits import most_targets, unambiguous_sector
+from tbmimo.dsp.doa.vandermonde.limits import max_targets, unambiguous_sector
 from tbmimo.findings import Findings
 from tbmimo.hw.boards import cautions, violations
 from tbmimo.link_budget import link_figures, separation_warnings
@@ -94,7 +94,7 @@ def _array_figures(bench: Bench) -> Iterator[tuple[str, str]]:
     span = (np.ptp(geometry.elements, axis=0) + np.ptp(geometry.rx, axis=0))[:2].max()
     yield "Beamwidth", f"{np.degrees(1 / (span + 0.5)):.2g} deg, of the virtual array at broadside"
     yield from default_method_figures(bench)
-    if most := most_targets(bench, pulses):
+    if most := max_targets(bench, pulses):
         yield "By vandermonde", "the paper's method, which works from the transmit array"
         yield "  Unambiguous sector", str(unambiguous_sector(bench))
         yield "  Most targets", f"{most} in each gate"

@@ -7,7 +7,7 @@ import numpy as np
 
 from tbmimo.dsp.array.manifold import Manifold, points_at
 from tbmimo.dsp.array.nufft import NufftBeams
-from tbmimo.dsp.array.peaks import peak_offset
+from tbmimo.dsp.array.peaks import AROUND, peak_offset
 from tbmimo.dsp.array.steering import power
 from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from tbmimo.model.geometry import Sector
@@ -53,9 +53,10 @@ class Grid:
         """The directions (C, 3) of peaks at `index` (C,) of powers (C, D); on a line, between grid points."""
         if self.manifold.angles > 1 or self.axes is None:
             return np.asarray(self.directions[index])
-        around = np.minimum(np.maximum(index, 1), len(self.directions) - 2) + np.arange(-1, 2)[:, None]
-        offset = around[1] - index + peak_offset(*powers[np.arange(len(index)), around])
-        return self.manifold.moved(self.directions[index], offset[:, None] / (len(self.directions) // 2))
+        size = len(self.directions)
+        middle = np.minimum(np.maximum(index, 1), size - 2)
+        offset = peak_offset(*powers.take(middle + np.arange(0, powers.size, size) + AROUND))
+        return self.manifold.moved(self.directions.take(middle, 0), offset[:, None] / (size // 2))
 
     def beams(self, curvature: float = 0.0) -> "Beams":
         """The beams for about this curvature."""

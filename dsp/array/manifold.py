@@ -49,6 +49,8 @@ class Manifold:
         self.size = int(np.prod(self.shape))
         #: The number of angles in a direction.
         self.angles = 1 if geometry.is_linear else 2
+        #: A flat array sees front and back alike. Its directions lie on the side of the sector's middle.
+        self._side = -1.0 if sum(bench.sector.phi_deg or (0, 0)) > 180 else 1.0
         #: When each slot starts, in steps of slow time; and whether that makes a Doppler show in space.
         self.offsets = bench.timing.offsets if "G" in parts else np.zeros(1)
         self.staggered = bool(self.offsets.any())
@@ -122,7 +124,8 @@ class Manifold:
         if self.bench.geometry.is_flat:
             tangents = np.empty((*points.shape[:-1], self.angles, 3))
             tangents[..., :2] = np.eye(2)[: self.angles]
-            tangents[..., 2] = directions[..., : self.angles] / np.minimum(-directions[..., 2:], -0.03)
+            height = np.maximum(np.abs(directions[..., 2:]), 0.03)
+            tangents[..., 2] = directions[..., : self.angles] / (-self._side * height)
             return tangents
         first = np.cross(directions, np.eye(3)[np.abs(directions).argmin(axis=-1)])
         first /= np.linalg.norm(first, axis=-1, keepdims=True)
@@ -131,11 +134,14 @@ class Manifold:
     def moved(self, points: RealArray, steps: RealArray) -> RealArray:
         """Points or directions after steps (..., angles) along their tangents. They stop at the horizon."""
         points = points.copy()
-        if self.bench.geometry.is_flat:
+        if self.angles == 1:
+            points[..., 0] = sine = np.minimum(np.maximum(points[..., 0] + steps[..., 0], -1.0), 1.0)
+            points[..., 2] = np.sqrt(1.0 - sine * sine)
+        elif self.bench.geometry.is_flat:
             points[..., : self.angles] += steps
             sine = np.hypot(points[..., 0], points[..., 1])
             points[..., :2] /= np.maximum(sine, 1)[..., None]
-            points[..., 2] = np.sqrt(np.maximum(1 - sine * sine, 0))
+            points[..., 2] = self._side * np.sqrt(np.maximum(1 - sine * sine, 0))
         else:
             points[..., DIRECTION] += (steps[..., None, :] @ self.tangents(points))[..., 0, :]
             points[..., DIRECTION] /= np.linalg.norm(points[..., DIRECTION], axis=-1, keepdims=True)

@@ -6,6 +6,8 @@ from numpy.typing import ArrayLike
 from tbmimo.model.arrays import RealArray
 
 _TINY = 1e-300
+#: Added to indices (C,), it gives the three samples (3, C) about each.
+AROUND = np.arange(-1, 2)[:, None]
 
 
 def peak_offset(before: ArrayLike, middle: ArrayLike, after: ArrayLike) -> RealArray:
@@ -14,5 +16,5 @@ def peak_offset(before: ArrayLike, middle: ArrayLike, after: ArrayLike) -> RealA
     A main lobe is close to a Gaussian, so its logarithm is close to a parabola.
     """
     low, top, high = np.log(np.maximum(np.array([before, middle, after], float), _TINY))
-    bend = np.minimum(low - 2 * top + high, -1e-9)
-    return np.asarray(np.minimum(np.maximum((low - high) / (2 * bend), -1), 1))
+    tilt, bend = high - low, top + top - low - high
+    return np.asarray(tilt / np.maximum(np.maximum(bend + bend, 2e-9), np.abs(tilt)))

@@ -5,7 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from tbmimo.dsp.array.steering import spatial_factors
+from tbmimo.dsp.array import steering
+from tbmimo.dsp.array.manifold import manifold_of, points_at
+from tbmimo.dsp.array.search import far_field
+from tbmimo.dsp.chain.mti import for_detection
 from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.flags import Flag
@@ -16,8 +19,8 @@ from tbmimo.model.result import Target
 #: Each gate is steered at this many of its Doppler peaks, which costs far less than at every Doppler.
 DOPPLER_PEAKS = 6
 #: A linear array's lone gate is steered at every Doppler, unless there are more than this.
-MOST_DOPPLERS = 1200
-MOST_DIRECTIONS = 20_000
+MAX_DOPPLERS = 1200
+MAX_DIRECTIONS = 20_000
 FLOOR_DB = -120.0
 #: Products held at a time while steering.
 _BLOCK = 2**19
@@ -80,14 +83,17 @@ def frame_maps(frame: Frame) -> dict[str, Map]:
     the axes that are not shown. With one gate, `range-angle` is a curve and `range-doppler` has angle in
     place of range. With one pulse, `range-doppler` is a curve over range.
     """
+    frame = for_detection(frame)
     order, ranges = _range_axis(frame)
     bench, gates = frame.bench, scaled(frame.gates[order])
     theta, phi = angle_axes(bench)
     dopplers = _dopplers(gates.shape[-1])
-    speeds = _doppler_axis(bench, dopplers)
-    every = ranges is None and phi is None and len(dopplers) <= MOST_DOPPLERS
-    spectra, cells, bins = _doppler_cells(gates, len(dopplers), len(dopplers) if every else DOPPLER_PEAKS)
-    by_theta, by_direction = _steered(bench, cells, dopplers[bins], theta, phi)
+    speeds = _doppler_axis(frame, dopplers)
+    every = ranges is None and phi is None and len(dopplers) <= MAX_DOPPLERS
+    kept, times = len(dopplers) if every else DOPPLER_PEAKS, frame.slow_time_steps
+    spectra, cells, bins = _doppler_cells(gates, times, len(dopplers), kept)
+    # Where slow time runs across captures, the slots of one are as good as simultaneous.
+    by_theta, by_direction = _steered(bench, cells, dopplers[bins] * (times is None), theta, phi)
 
     maps = {}
     if ranges is None:
@@ -111,7 +117,9 @@ def frame_maps(frame: Frame) -> dict[str, Map]:
 def transmit_pattern(bench: Bench) -> tuple[Map, RealArray]:
     """One subarray's power |W0^H a0|^2 in every direction; and each of the K beams alone, on its scale."""
     theta, phi = angle_axes(bench, Sector.everywhere(bench.geometry))
-    beams = np.abs(spatial_factors(bench, _directions(theta, phi))[1]) ** 2
+    beams = steering.power(manifold_of(bench, "X").responses(points_at(_directions(theta, phi)))[0])[
+        :, 0, 0
+    ].T
     if phi is not None:
         beams = beams.reshape(len(beams), len(phi.values), -1)
     total = beams.sum(axis=0)
@@ -139,7 +147,7 @@ def scaled(gates: ComplexArray) -> ComplexArray:
 def angle_axes(bench: Bench, sector: Sector | None = None) -> tuple[Axis, Axis | None]:
     """Theta and phi over a sector, by default the bench's.
 
-    Steps are a fifth of the virtual array's beamwidth, or as near to that as `MOST_DIRECTIONS` allows.
+    Steps are a fifth of the virtual array's beamwidth, or as near to that as `MAX_DIRECTIONS` allows.
     """
     geometry, sector = bench.geometry, sector or _with_margin(bench)
     span = np.linalg.norm(np.ptp(geometry.elements, axis=0) + np.ptp(geometry.rx, axis=0))
@@ -147,11 +155,11 @@ def angle_axes(bench: Bench, sector: Sector | None = None) -> tuple[Axis, Axis |
 
     def axis(name: str, limits: tuple[float, float], fewest: int) -> Axis:
         count = max(fewest, int((limits[1] - limits[0]) / step_deg) + 2)
-        return Axis(f"{name} (deg)", np.linspace(*limits, min(count, MOST_DIRECTIONS)), f"{name}_deg")
+        return Axis(f"{name} (deg)", np.linspace(*limits, min(count, MAX_DIRECTIONS)), f"{name}_deg")
 
     if sector.phi_deg is None:
         return axis("theta", sector.theta_deg, 361), None
-    step_deg = max(step_deg, np.sqrt(np.ptp(sector.theta_deg) * np.ptp(sector.phi_deg) / MOST_DIRECTIONS))
+    step_deg = max(step_deg, np.sqrt(np.ptp(sector.theta_deg) * np.ptp(sector.phi_deg) / MAX_DIRECTIONS))
     return replace(axis("theta", sector.theta_deg, 91), period=360.0), axis("phi", sector.phi_deg, 46)
 
 
@@ -196,20 +204,28 @@ def _dopplers(pulses: int) -> RealArray:
     return (np.arange(count) - count // 2) / count
 
 
-def _doppler_axis(bench: Bench, dopplers: RealArray) -> Axis | None:
+def _doppler_axis(frame: Frame, dopplers: RealArray) -> Axis | None:
     if len(dopplers) == 1:
         return None
-    scale = 1 / (bench.doppler_per_mps or 1.0)
-    label = "approach speed (m/s)" if bench.doppler_per_mps else "Doppler (cycles per pulse)"
+    wavelength_m, step_s = frame.bench.wavelength_m, frame.slow_step_s
+    scale, label = 1.0, "Doppler (cycles per pulse)"
+    if wavelength_m and step_s:
+        scale, label = wavelength_m / (2 * step_s), "approach speed (m/s)"
     return Axis(label, dopplers * scale, "doppler", scale, period=scale)
 
 
-def _doppler_cells(gates: ComplexArray, count: int, kept: int) -> tuple[RealArray, ComplexArray, IntArray]:
+def _doppler_cells(
+    gates: ComplexArray, times: RealArray | None, count: int, kept: int
+) -> tuple[RealArray, ComplexArray, IntArray]:
     """Each gate's Hann-weighted spectrum (G, count); its highest peaks' cells (G, kept, S, K, N) and bins."""
-    window = np.hanning(gates.shape[-1] + 2)[1:-1].astype(np.float32)
+    pulses, tones = gates.shape[-1], None
+    window = np.sin(np.pi * (1 + (np.arange(pulses) if times is None else times)) / (pulses + 1)) ** 2
+    if times is not None:
+        tones = steering.phasors(-2 * np.pi * np.outer(times, fft.fftfreq(count))).astype(np.complex64)
     powers, cells, bins = [], [], []
     for gate in gates:
-        spectrum = fft.fft(gate * window, count)
+        weighted = gate * window.astype(np.float32)
+        spectrum = fft.fft(weighted, count) if tones is None else weighted @ tones
         power = fft.fftshift((spectrum.real**2 + spectrum.imag**2).sum(axis=(0, 1, 2)))
         is_peak = (power >= np.roll(power, 1)) & (power >= np.roll(power, -1))
         best = np.sort(np.lexsort((power, is_peak))[-kept:])
@@ -225,9 +241,8 @@ def _steered(
     """The power of cells (G, C, S, K, N): highest over phi (G, C, theta), and over cells (phi, theta)."""
     timing, receivers = bench.timing, cells.shape[-1]
     # A moving target's phase runs on from slot to slot, which would otherwise pass for an angle.
-    lag = np.exp(-2j * np.pi * dopplers[..., None] * timing.offsets)
-    undo = (timing.code.conj().T @ (lag[..., None] * timing.code)).astype(np.complex64)
-    still = undo @ cells.reshape(*cells.shape[:3], -1)
+    lag = steering.phasors(-2 * np.pi * dopplers[..., None] * timing.offsets).astype(np.complex64)
+    still = timing.by_subarray(timing.by_slot(cells, axis=2) * lag[..., None, None], axis=2)
     rows = still.reshape(dopplers.size, -1, receivers)
 
     directions, columns = _directions(theta, phi), len(theta.values)
@@ -242,10 +257,8 @@ def _steered(
 
 def _matched(bench: Bench, rows: ComplexArray, directions: RealArray) -> RealArray:
     """Power (C, D) of static cells (C, S K, N). Receivers whose phases are not trusted add in power."""
-    subarray, beam, receive = (factor.conj() for factor in spatial_factors(bench, directions))
-    beam /= np.maximum(np.linalg.norm(beam, axis=0), 1e-9 * np.linalg.norm(bench.weights))
-    transmit = (subarray[:, None] * beam).reshape(-1, len(directions)).astype(np.complex64)
-    if bench.rx_calibrated:
-        signatures = (transmit[:, None] * receive.astype(np.complex64)).reshape(-1, len(directions))
-        return np.asarray(np.abs(rows.reshape(len(rows), -1) @ signatures) ** 2)
-    return np.asarray(np.sum(np.abs(rows.swapaxes(1, 2) @ transmit) ** 2, axis=1))
+    manifold = manifold_of(bench, "GXB" if bench.rx_calibrated else "GX")
+    weights = far_field(manifold, directions).conj().T.astype(np.complex64)
+    snapshots = rows.reshape(len(rows), manifold.size, -1).swapaxes(1, 2)
+    outputs = snapshots.reshape(-1, manifold.size) @ weights
+    return np.asarray(steering.power(outputs).reshape(len(rows), -1, len(directions)).sum(axis=1))

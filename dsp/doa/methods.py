@@ -17,14 +17,14 @@ METHODS = {
     "ml": ("ml", "ml"),
     "vandermonde": ("vandermonde", "vandermonde"),
     "vandermonde-sub": ("vandermonde", "vandermonde_sub"),
-    "esprit": ("esprit", "esprit"),
-    "unitary-esprit": ("esprit", "unitary_esprit"),
-    "g-esprit": ("g_esprit", "g_esprit"),
-    "inter-tev": ("inter_tev", "inter_tev"),
-    "als": ("als", "als"),
-    "als-sub": ("als", "als_sub"),
-    "music": ("spectral", "music"),
-    "beamformer": ("spectral", "beamformer"),
+    "esprit": ("baselines.esprit", "esprit"),
+    "unitary-esprit": ("baselines.esprit", "unitary_esprit"),
+    "g-esprit": ("baselines.g_esprit", "g_esprit"),
+    "inter-tev": ("baselines.inter_tev", "inter_tev"),
+    "als": ("baselines.als", "als"),
+    "als-sub": ("baselines.als", "als_sub"),
+    "music": ("baselines.spectral", "music"),
+    "beamformer": ("baselines.spectral", "beamformer"),
 }
 
 

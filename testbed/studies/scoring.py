@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from tbmimo.dsp.doa.als import als_readings
+from tbmimo.dsp.doa.baselines.als import als_readings
 from tbmimo.methods import EstimatorError
 from tbmimo.model.arrays import RealArray
 from tbmimo.model.errors import InputError

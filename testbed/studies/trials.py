@@ -6,8 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from tbmimo.dsp.array.bounds import crb_deg
 from tbmimo.dsp.array.steering import model_tensor, spatial_factors
-from tbmimo.dsp.doa.bounds import crb_deg
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError

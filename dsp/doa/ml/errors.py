@@ -5,7 +5,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from tbmimo.dsp.array.manifold import DIRECTION, Manifold
 from tbmimo.dsp.array.steering import power
 from tbmimo.dsp.detect.cfar import gamma_quantile
 from tbmimo.dsp.detect.spill import error_energies
@@ -14,8 +13,6 @@ from tbmimo.dsp.doa.ml.search import tracks_of
 from tbmimo.model.arrays import RealArray
 from tbmimo.model.bench import Bench
 
-#: The standard deviation of an angle that may be anywhere in half a turn.
-_ANY_ANGLE = np.pi / 12**0.5
 _TINY = 1e-100
 
 
@@ -110,28 +107,3 @@ def _unseen(disturbance: Disturbance) -> RealArray:
 def _direction_covariance(bench: Bench, use_rx: bool, channels: bool) -> RealArray:
     known = bench.uncertainty if channels else replace(bench.uncertainty, tx_share=0.0, rx_share=0.0)
     return known.direction_covariance(bench.geometry, use_rx)
-
-
-def angle_stds(manifold: Manifold, points: RealArray, covariance: RealArray) -> RealArray:
-    """The standard errors (T, angles) of theta and phi in radians, for points (T, 5)."""
-    x, y, z = points[:, DIRECTION].T
-    if manifold.angles == 1:
-        return _arcsine_std(np.abs(x), np.sqrt(np.abs(covariance[:, 0, 0])))[:, None]
-    sine, theta, flat = np.hypot(x, y), np.arctan2(y, x), manifold.bench.geometry.is_flat
-    outward = np.stack([np.cos(theta), np.sin(theta), 0 * z], axis=1)
-    around = np.stack([-np.sin(theta), np.cos(theta), 0 * z], axis=1)
-    if not flat:
-        outward = outward * z[:, None] - np.outer(sine, [0, 0, 1])
-    rates = np.stack([around, outward], axis=1) @ manifold.tangents(points).swapaxes(1, 2)
-    across, along = np.sqrt(np.abs(np.vecdot(rates @ covariance, rates))).T
-    theta_std = np.minimum(across / (sine + _TINY), 2 * _ANY_ANGLE)
-    return np.stack([theta_std, _arcsine_std(sine, along) if flat else np.minimum(along, _ANY_ANGLE)], axis=1)
-
-
-def _arcsine_std(sine: RealArray, std: RealArray) -> RealArray:
-    """Half of what two standard errors of a sine move its angle by, toward the side where that is more.
-
-    Unlike the derivative, this stays finite and true at endfire.
-    """
-    low, middle, high = np.arcsin((sine + 2 * std * np.arange(-1, 2)[:, None]).clip(-1, 1))
-    return np.asarray(np.maximum(middle - low, high - middle) / 2)

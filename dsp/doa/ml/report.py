@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from tbmimo.dsp.array.bounds import angle_std_deg
 from tbmimo.dsp.array.manifold import DIRECTION, DOPPLER
 from tbmimo.dsp.array.slow_time import slow_time_of
 from tbmimo.dsp.array.steering import phasors, power
 from tbmimo.dsp.detect.spill import GROSS_ERROR, MAX_DRIFT
 from tbmimo.dsp.doa.ml.disturbance import SAME_CELL, Disturbance
-from tbmimo.dsp.doa.ml.errors import angle_stds, covariances
+from tbmimo.dsp.doa.ml.errors import covariances
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.flags import Flag
 from tbmimo.model.geometry import angles_deg
@@ -87,7 +88,7 @@ def targets_of(
     low, high = bench.sector.theta_deg
     if low < -180 or high > 180:
         theta = (theta - (low + high) / 2 + 180) % 360 - 180 + (low + high) / 2
-    stds_deg = np.degrees(angle_stds(manifold, points, covariance))
+    stds_deg = angle_std_deg(manifold, points[:, DIRECTION], covariance)
     spread = np.sqrt(np.abs(np.trace(covariance, axis1=1, axis2=2)))
     noise = np.sort(disturbance.noise)[:, clusters.slow.pulses // 2] / clusters.slow.noise_gain
     snr_db = 10 * np.log10(np.maximum(test.cells.energy[active] / noise[rows], 1e-3))

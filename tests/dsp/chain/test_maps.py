@@ -168,3 +168,20 @@ def test_motion_between_coded_slots_leaves_the_angle_map_as_it_was():
         return 10 ** (power_db.max(axis=0) / 10)
 
     np.testing.assert_allclose(profile(0.4), profile(0), atol=0.03)
+
+
+@pytest.mark.parametrize("moving_only", [False, True])
+def test_slow_time_across_captures_is_taken_at_its_real_times(moving_only):
+    bench = make_bench(
+        carrier_hz=3e9, array=LINE, timing={"multiplexing": "tdm"}, detection={"moving_only": moving_only}
+    )
+    times_s = np.cumsum(np.random.default_rng(0).uniform(0.01, 0.03, 24))
+    walker = echo(bench, along(12), pulses=1) * np.exp(4j * np.pi * 0.9 * times_s / bench.wavelength_m)
+    wall = 3 * echo(bench, along(-30), pulses=1)
+    found = maps.frame_maps(replace(Frame.of_tensor(bench, walker + wall), slow_time_s=times_s))[
+        "range-doppler"
+    ]
+    speed_mps, theta_deg = (0.9, 12) if moving_only else (0, -30)
+    assert peak(found) == (pytest.approx(speed_mps, abs=0.03), pytest.approx(theta_deg, abs=0.5))
+    cell = np.abs(found.y.values - 12).argmin(), np.abs(found.x.values - 0.9).argmin()
+    assert found.power_db[cell] == pytest.approx(0 if moving_only else -9.5, abs=1)

@@ -53,7 +53,26 @@ def test_in_noise(method):
     assert result.flags == ()
     noise = gaussian(rng, *scene.bench.shape, 12)
     assert estimator(method)(noise, scene.bench, Request()).targets == ()
-    assert Flag.POOR_FIT in estimator(method)(noise, scene.bench, Request(2)).flags
+    assert all(Flag.WEAK in t.flags for t in estimator(method)(noise, scene.bench, Request(2)).targets)
+
+
+def test_an_error_bar_covers_a_baselines_own_bias():
+    """The beamformer pulls two targets a beamwidth apart toward each other, however little noise there is."""
+    scene = Scene(bench_of(rx=np.arange(8) / 2), unit_vectors([-12, 12]), [0.1, -0.2], amplitudes=[1, 0.7])
+    result = estimator("beamformer")(scene.tensor(np.random.default_rng(0), 50), scene.bench, Request(2))
+    errors_deg, stds_deg = scene.errors_deg(result), [t.theta_std_deg for t in scene.matched(result)]
+    assert errors_deg.max() > 0.5
+    assert stds_deg == pytest.approx(errors_deg, abs=0.05)
+
+
+@pytest.mark.parametrize("multiplexing", ["simultaneous", "coded"])
+def test_als_gives_factors_that_rebuild_the_tensor(multiplexing):
+    scene = linear(multiplexing)
+    tensor = scene.tensor(np.random.default_rng(0))
+    result = estimator("als")(tensor, scene.bench, Request(3))
+    np.testing.assert_allclose(np.einsum("sl,kl,nl,ql->sknq", *result.factors), tensor, atol=1e-2)
+    steps = np.angle(result.factors.slow_time[1] / result.factors.slow_time[0]) / (2 * np.pi)
+    assert steps == pytest.approx([target.doppler for target in result.targets], abs=1e-4)
 
 
 @pytest.mark.parametrize("method", ["esprit", "g-esprit", "als", "music", "beamformer"])

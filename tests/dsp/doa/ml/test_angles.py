@@ -6,8 +6,8 @@ from hypothesis import given, strategies as st
 
 from support.echoes import bench_of, direction_of, echo, element_gains, gaussian, line, noisy, scene
 from support.ml import BEAMS, BENCHES, generators, paper_bench, solve, thetas
+from tbmimo.dsp.array.bounds import crb_deg
 from tbmimo.dsp.doa.auto import auto
-from tbmimo.dsp.doa.bounds import crb_deg
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError
 from tbmimo.model.flags import Flag
