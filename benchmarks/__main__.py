@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-NAMES = ("speed", "scaling", "workers", "memory", "kills", "chain", "calibration", "accuracy", "view")
+NAMES = ("speed", "scaling", "workers", "memory", "kills", "chain", "calibration", "fmcw", "accuracy", "view")
 
 
 def main() -> None:

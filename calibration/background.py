@@ -37,7 +37,8 @@ def measure_background(run: Run) -> None:
         outcome.figures["Residual"] = "no more than the noise"
     else:
         # The two halves differ by twice the error of their mean.
-        left, noise = unlikeness(*halves) / 4, response.noise / power.mean()
+        lags = run.probe.echo_lags
+        left, noise = unlikeness(*halves[..., lags]) / 4, response.noise / power[..., lags].mean()
         outcome.figures["Background"] = f"{in_db(power.max())} on the strongest path"
         outcome.figures["Residual"] = f"{in_db(left)} of it; noise alone leaves {in_db(noise)}"
         outcome.judge(

@@ -18,7 +18,7 @@ from tbmimo.dsp.chain.drive import (
     pulse_train,
 )
 from tbmimo.dsp.chain.matched_filter import MatchedFilter
-from tbmimo.dsp.chain.schedule import shortest_slot, whole_period
+from tbmimo.dsp.chain.schedule import GUARD, shortest_slot, whole_period
 from tbmimo.dsp.chain.timebase import cut_pulses
 from tbmimo.dsp.chain.waveforms import zadoff_chu
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
@@ -78,6 +78,8 @@ class Probe:
         self.in_use: BoolArray = np.asarray(weights.any(axis=(1, 2)))
         self._has_reference = wiring_of(bench.config).reference_row is not None
         self._receivers = bench.shape[2]
+        #: The lags that can hold an echo. A beat's image lies beyond them, and turns as no echo does.
+        self.echo_lags = np.arange(plan.body) if plan.ramps is None else np.arange(-GUARD, plan.max_delay)
         if plan.ramps is not None:
             # Ramps already leave one element at a time.
             self.plan, self._drive, self._scale = plan, tone_drive(bench, plan), peak_amplitude(bench)
