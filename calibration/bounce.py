@@ -12,6 +12,8 @@ from tbmimo.model.uncertainty import Uncertainty
 
 #: Floor, ceiling and side walls run beside the line of sight, at about these distances from it.
 MIRRORS_M = (0.7, 1.5, 3.0, 4.5)
+#: Cables and filters alone leave up to this share of an echo unexplained.
+MIN_MULTIPATH = 10 ** (-33 / 10)
 
 
 def paths_to(
@@ -63,7 +65,12 @@ def uncertainty_of(
         2 * (np.array([side.mean() for side in variances]) + np.radians(left_deg) ** 2) + fit.spill / 2
     )
     shares = replace(
-        known, tx_share=float(tx_share), rx_share=float(rx_share), measured=True, pointing_std_deg=0.0
+        known,
+        tx_share=float(tx_share),
+        rx_share=float(rx_share),
+        measured=True,
+        pointing_std_deg=0.0,
+        multipath_share=fit.misfit * (fit.misfit > MIN_MULTIPATH),
     )
     # A bounce turns neighbouring ports alike, and so tilts the wavefront more than independent errors would.
     sides = [side - side.mean(axis=0) for side in (used, geometry.rx)]

@@ -42,9 +42,17 @@ class Uncertainty:
     crosstalk_share: float = 0.0
     #: The most noise that this filter gives any beam in any gate, over that of a quiet gate.
     noise_spread: float = 1.0
+    #: The share of the reflector's echo that came by other paths than the straight one. Zero in free space.
+    multipath_share: float = 0.0
 
     def __post_init__(self) -> None:
-        sizes = self.tx_share, self.rx_share, self.pointing_std_deg, self.background_share
+        sizes = (
+            self.tx_share,
+            self.rx_share,
+            self.pointing_std_deg,
+            self.background_share,
+            self.multipath_share,
+        )
         if not all(0 <= size < math.inf for size in sizes):
             raise ValueError(f"an uncertainty is negative or not finite: {self}")
 

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tbmimo.dsp.array.manifold import manifold_of
 from tbmimo.dsp.array.peaks import peak_offset
 from tbmimo.dsp.array.slow_time import SlowTime
 from tbmimo.dsp.array.steering import power
-from tbmimo.dsp.detect.background import path_change
 from tbmimo.dsp.detect.detector import MIN_CFAR_GATES, Detections, detect
+from tbmimo.dsp.detect.multipath import Sightings, genuine
 from tbmimo.dsp.detect.noise import order_statistic
 from tbmimo.dsp.detect.ranges import RangeAxis
 from tbmimo.dsp.detect.spill import MAX_ERROR
@@ -28,8 +27,6 @@ _REACH = 1.6
 #: Two targets are one if they share this much of their power in direction and in Doppler, and the range
 #: profile between them stays above this share of the weaker: Rayleigh's criterion, at 3 dB.
 _ALIKE, _DIP = 0.5, 0.5
-#: A body's shadow reaches so many beamwidths to each side.
-_SHADOW_BEAMWIDTHS = 1.5
 #: Interpolation between gates is good to this share of one.
 _INTERPOLATION_STD = 0.02
 _RIDGE, _TINY = 1e-9, 1e-300
@@ -120,15 +117,11 @@ def locate(
             len(rivals) == 1 and (power(alike[twins, rivals[0]]) > power(alike[index, rivals[0]])).any()
         )
 
-    if detections.residue is not None and frame.background is not None:
-        background = frame.background.reshape(axis.gates, -1)[tops]
-        static = power(signals.sum(axis=1))
-        in_beam = power(np.vecdot(spatial, background)) * static
-        whole = detections.residue.energy[tops] * static / slow.pulses
-        real &= energies > path_change(in_beam, whole, spatial.shape[1], detections.margin)
-        # A body dims what lies behind it. That leaves the negative of some of the background.
-        shaded = manifold_of(frame.bench).beamwidths(directions[:, None], directions) < _SHADOW_BEAMWIDTHS
-        real &= ~((shaded & real & (peaks < peaks[:, None] - 1)).any(axis=1) & (energies < 2 * in_beam))
+    if frame.background is not None:
+        background = frame.background.reshape(axis.gates, -1)[tops] * slow.pulses**0.5
+        in_beam, in_gate = power(np.vecdot(spatial, background)), np.vecdot(background, background).real
+        seen = Sightings(peaks, directions, energies, power(spectra), in_beam, in_gate)
+        real = genuine(frame, slow, seen, real, detections.margin)
     return Located(peaks, widths, energies, real)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tbmimo.dsp.chain.schedule import gate_m
-from tbmimo.model.arrays import ComplexArray, RealArray
+from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.config.schema import BenchConfig
 from tbmimo.model.wiring import has_reference
 
@@ -51,11 +51,15 @@ def residue_of(
     return Residue((patterns * fitted[:, None]).reshape(background.shape), scales * fitted, strength * pulses)
 
 
-def path_change(in_beam: RealArray, energy: RealArray, channels: int, margin: float) -> RealArray:
+def path_change(
+    in_beam: RealArray, energy: RealArray, channels: int, margin: float, diffuse: BoolArray | bool = True
+) -> RealArray:
     """The energy that a change of the background's paths may put in a beam that holds `in_beam` of its
     `energy`.
 
-    That takes a path which stands out from the rest of its gate by the detector's `margin`. The change of a
-    diffuse background is diffuse too, and shows in the residual.
+    Where the background is `diffuse`, so is its change, which shows in the residual. Only a path that stands
+    out from the rest of its gate by the detector's `margin` counts there. Elsewhere, paths that cancel in
+    the beam need not cancel once they have changed.
     """
-    return np.asarray(margin * PATH_CHANGE * np.maximum(in_beam - margin * energy / channels, 0))
+    counted = np.where(diffuse, in_beam - margin * energy / channels, np.maximum(in_beam, energy / margin))
+    return np.asarray(margin * PATH_CHANGE * np.maximum(counted, 0))

@@ -8,8 +8,11 @@ import numpy as np
 from tbmimo.dsp.array.slow_time import SlowTime, slow_time_of
 from tbmimo.dsp.array.steering import spatial_factors, with_doppler
 from tbmimo.dsp.detect.association import locate
+from tbmimo.dsp.detect.bodies import bodies
 from tbmimo.dsp.detect.detector import MAX_CLUSTERS, Detections, detect
+from tbmimo.dsp.detect.multipath import elevation_std_deg
 from tbmimo.dsp.detect.ranges import RangeAxis
+from tbmimo.dsp.detect.screening import screened
 from tbmimo.dsp.doa.methods import is_ml, side_by_side
 from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 from tbmimo.model.bench import Bench
@@ -29,6 +32,8 @@ def estimate_frame(frame: Frame, estimator: Estimator, request: Request) -> Resu
     """The targets of a frame. `request.targets` counts those of all gates together."""
     slow = slow_time_of(frame.gates.shape[-1], request.slow_time, request.moving_only)
     detections, axis, wanted, width = detect(frame), RangeAxis(frame), request.targets, None
+    if wanted is None:
+        detections = screened(frame, slow, detections)
     peaks = detections.clusters()
     plain = slow.is_even and not slow.moving_only and detections.residue is None
     if is_ml(estimator) and plain and len(peaks) > _MAX_WHOLE_CLUSTERS and slow.pulses > _MAX_WHOLE_PULSES:
@@ -106,6 +111,15 @@ def _joined(
     ]
     factors = Factors(*(np.concatenate(columns, axis=1) for columns in zip(*parts, strict=True)))
     owners = np.arange(len(results)).repeat([len(result.targets) for result in results])
+    keep_all = requests[0].targets is not None
+    if frame.slow_time_s is not None and axis.is_known and not keep_all:
+        mains, targets, signals = bodies(
+            frame, slow, targets, factors, _directions(targets), places[owners], tensors[owners]
+        )
+        factors, owners = (
+            Factors(*(factor[:, mains] for factor in factors))._replace(slow_time=signals),
+            owners[mains],
+        )
     offsets = np.zeros(len(targets))
     if (run := requests[0].doppler_bins) is not None:
         # How far each lies toward the edge of its cut, as a share of the way.
@@ -117,15 +131,16 @@ def _joined(
             len(run) / 2 - _CUT_MARGIN + 1
         )
     located = locate(frame, slow, factors, _directions(targets), places[owners], owners, offsets)
-    keep_all = requests[0].targets is not None
     order = np.argsort(-located.energies, kind="stable")
     kept = [i for i in order.tolist() if located.real[i] or keep_all or Flag.WEAK in targets[i].flags]
     ranges = axis.metres(located.places).tolist()
     stds = (axis.step_m * located.stds(np.array([10 ** ((t.snr_db or 0) / 10) for t in targets]))).tolist()
+    tilts_deg = elevation_std_deg(frame, np.array([target.theta_deg for target in targets]), np.array(ranges))
     has_range = not np.isnan(ranges[0])
     found = tuple(
         replace(
             targets[index],
+            theta_std_deg=(std := targets[index].theta_std_deg) and float(np.hypot(std, tilts_deg[index])),
             gate=round(float(located.places[index])),
             range_m=ranges[index] if has_range else None,
             range_std_m=stds[index] if has_range and targets[index].snr_db is not None else None,

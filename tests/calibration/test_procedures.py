@@ -84,7 +84,7 @@ def test_clutter_is_subtracted_and_a_target_in_front_of_it_is_kept():
     wall = {"theta_deg": 10, "range_m": 70, "rcs_db": 10}
     lab = calibrated(Lab("fmcomms5", {"clutter": [wall]}))
     assert lab.look().targets == ()
-    assert thetas(lab.look({"theta_deg": 8, "range_m": 70})) == pytest.approx([8], abs=0.3)
+    assert thetas(lab.look({"theta_deg": 10, "range_m": 70})) == pytest.approx([10], abs=0.3)
 
 
 @pytest.mark.parametrize("board", ["pluto", "fmcomms5"])

@@ -1,0 +1,112 @@
+"""A body is one target, however many parts of it a long CPI resolves."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tbmimo.dsp.array.manifold import manifold_of
+from tbmimo.dsp.array.slow_time import SlowTime
+from tbmimo.dsp.array.steering import power
+from tbmimo.dsp.detect.ranges import RangeAxis
+from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
+from tbmimo.model.flags import Flag
+from tbmimo.model.frame import Frame
+from tbmimo.model.result import Factors, Target
+
+#: A point at a steady speed has at least this share of its energy in one tone.
+MIN_TONE_SHARE = 0.8
+#: So many tones in one place are parts of one thing.
+MIN_PARTS = 3
+
+
+def bodies(
+    frame: Frame,
+    slow: SlowTime,
+    targets: list[Target],
+    factors: Factors,
+    directions: RealArray,
+    places: RealArray,
+    tensors: ComplexArray,
+) -> tuple[IntArray, list[Target], ComplexArray]:
+    """Which targets stand for the frame's bodies; those, with the whole body's Doppler, SNR and error bars;
+    and their slow-time factors.
+
+    Each target has a place and the tensor (T, S, K, N, Q) of that place. The one whose beam holds the most
+    takes in all within `tracks.size_m` and what it may have travelled, unless they are a pair of plain tones.
+    """
+    bench, axis, count = frame.bench, RangeAxis(frame), len(targets)
+    spatial = np.einsum("st,kt,nt->tskn", *factors[:3]).reshape(count, -1)
+    norms = np.linalg.norm(spatial, axis=1) + 1e-300
+    tracks = ((spatial.conj() / norms[:, None])[:, None] @ tensors.reshape(count, spatial.shape[1], -1))[:, 0]
+    energies, own = power(tracks).sum(axis=1), power(factors.slow_time).sum(axis=0) * norms**2
+    signals = factors.slow_time.T * (norms / np.sqrt(own + 1e-300))[:, None]
+    spread = power(slow.spectrum(slow.to_bins(signals))).max(axis=1) < MIN_TONE_SHARE
+    # Two tones that are each stronger than their beam cancel, and so stand for one echo that is no tone.
+    spread |= own > 2 * energies
+
+    # No body is taken to go further in a CPI than its own size.
+    reach_m, range_m = 1.5 * bench.config.tracks.size_m, axis.metres(places)
+    across_m = np.linalg.norm(directions[:, None] - directions, axis=-1) * range_m[:, None]
+    near = (across_m < reach_m) | (manifold_of(bench).beamwidths(directions[:, None], directions) < 0.5)
+    near &= np.abs(places[:, None] - places) < max(reach_m / axis.step_m, 1.0)
+
+    left, kept, whole, slow_time = np.ones(count, bool), [], [], []
+    for index in np.argsort(-energies, kind="stable").tolist():
+        if not left[index]:
+            continue
+        parts = near[index] & left
+        kept.append(index)
+        if not (spread[parts].any() or parts.sum() >= MIN_PARTS):
+            left[index] = False
+            whole.append(targets[index])
+            slow_time.append(factors.slow_time[:, index])
+            continue
+        left &= ~parts
+        members = [targets[part] for part in np.flatnonzero(parts)]
+        weights = np.minimum(own, energies)[parts]
+        gain_db = 10 * np.log10(energies[index] / (own[index] + 1e-300))
+        whole.append(
+            _as_one(targets[index], members, weights / weights.sum(), gain_db, tracks[index], slow, frame)
+        )
+        slow_time.append(tracks[index] / norms[index])
+    return np.array(kept), whole, np.transpose(slow_time)
+
+
+def _as_one(
+    main: Target,
+    parts: list[Target],
+    shares: RealArray,
+    gain_db: float,
+    track: ComplexArray,
+    slow: SlowTime,
+    frame: Frame,
+) -> Target:
+    """The main part's direction, with the scatter of all parts about it; and the torso's Doppler."""
+
+    def widened(name: str) -> float | None:
+        centre, std = getattr(main, f"{name}_deg"), getattr(main, f"{name}_std_deg")
+        if centre is None or std is None:
+            return None
+        offsets = (np.array([getattr(part, f"{name}_deg") for part in parts]) - centre + 180) % 360 - 180
+        return float(np.sqrt(std**2 + shares @ offsets**2))
+
+    # Limbs sweep through all Dopplers, and the torso stays in a few bins.
+    powers = power(slow.to_bins(track))
+    smoothed = powers + (np.roll(powers, 1) + np.roll(powers, -1)) / 2
+    torso = (
+        np.abs(
+            (np.arange(slow.pulses) - smoothed.argmax() + slow.pulses // 2) % slow.pulses - slow.pulses // 2
+        )
+        <= 1
+    )
+    doppler, variance, _ = slow.centre_of(powers * torso)
+    scale = frame.bench.doppler_per_mps
+    return replace(
+        main,
+        theta_std_deg=widened("theta"),
+        phi_std_deg=widened("phi"),
+        doppler=float(doppler),
+        velocity_std_mps=float(np.sqrt(variance) / scale) if scale else None,
+        snr_db=None if main.snr_db is None else main.snr_db + gain_db,
+        flags=tuple(flag for flag in main.flags if flag != Flag.POOR_FIT or len(parts) == 1),
+    )
