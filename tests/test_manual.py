@@ -2,7 +2,6 @@
 
 import os
 import re
-import shlex
 import signal
 import subprocess
 import sys
@@ -10,12 +9,11 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
-import typer
-import yaml
 
 from support.boards import starter_file
+from support.manual import check_console, check_prose, check_yaml
 from support.tools import ROOT, tbmimo
-from tbmimo.cli import build_app
+from tbmimo import InputError
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: The starter that a page's bench.yaml is, where that is not the simulator's.
@@ -66,6 +64,11 @@ def test_the_commands_run(page, tmp_path):
         angles = re.findall(r'"theta_deg": ([-\d.]+)', output)
         assert list(map(float, angles)) == pytest.approx([-15, 5, 15] * 3, abs=0.1)
         assert "warning" not in output
+    if page.name == "README.md":
+        # The walker goes between -12 deg at 8 m and 12 deg at 3 m, and the error bars are 3 deg wide.
+        rows = re.findall(r"^ +(-?\d+\.\d+) +\S+ +(\d+\.\d+) ", output, re.MULTILINE)
+        assert sum(abs(float(theta)) < 21 and 2 < float(range_m) < 9 for theta, range_m in rows) >= 3
+        assert re.search(r" track\b", output)
 
 
 @pages_with("python")
@@ -78,17 +81,63 @@ def test_the_python_runs(page, tmp_path):
 
 @pages_with("console")
 def test_commands_that_cannot_run_here_at_least_parse(page):
-    root = typer.main.get_command(build_app())
-    for line in re.findall(r"^ *(?:\$ )?tbmimo ([^>#&\n]*)", "".join(blocks(page, "console")), re.MULTILINE):
-        command, words = root, shlex.split(line)
-        while hasattr(command, "commands"):
-            command = command.commands[words.pop(0)]
-        command.make_context(command.name, words)
+    assert sum(map(check_console, blocks(page, "console")))
 
 
 @pages_with("yaml")
-def test_the_yaml_parses(page):
-    assert all(isinstance(yaml.safe_load(text), dict) for text in blocks(page, "yaml"))
+def test_the_yaml_parses(page, tmp_path):
+    for text in blocks(page, "yaml"):
+        check_yaml(text, tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_options_and_keys_in_the_prose_exist(page):
+    check_prose(page.read_text("utf-8"))
+
+
+@pytest.mark.parametrize(
+    ("line", "right", "wrong", "complaint"),
+    [
+        ("tbmimo estimate run.h5 {}  # a comment", "--track", "--tracks", "No such option"),
+        ("$ tbmimo calibrate {} sim: -c b.yaml -o c.h5\nits output", "background", "empty", "no command"),
+        ("tbmimo capture sim: -c b.yaml -o r.h5 --cpis {}", "3", "many", "valid int"),
+        ("{} demo", "tbmimo", "tbmino", "no check"),
+        ("make {}", "test", "tests", "no target"),
+        ("python -m benchmarks {}", "speed", "sped", "no benchmark"),
+        ("python examples/{}.py", "closed_loop", "open_loop", "no script"),
+        ('python -m pip install ".[view,{}]"', "als", "gui", "no extra"),
+        ("pytest tests/{}", "hw", "hardware", "no path"),
+        ("pytest {} board.xml", "--board-dump", "--dump", "no option"),
+        ("dask worker tcp://HOST:8786 {} 2 &", "--nworkers", "--workers", "No such option"),
+    ],
+)
+def test_a_wrong_command_fails_its_check(line, right, wrong, complaint):
+    assert check_console(line.format(right)) == 1
+    with pytest.raises(Exception, match=complaint):
+        check_console(line.format(wrong))
+
+
+@pytest.mark.parametrize(
+    ("text", "right", "wrong"),
+    [
+        ("timing:\n  {}: 24", "captures", "capture"),
+        ("beamspace:\n  weights: {}", "dft", "fft"),
+        ("bench: bench.yaml\n{}: 5", "trials", "trails"),
+        ("bench: bench.yaml\nset:\n  timing.{}: 8", "pulses", "pulse"),
+    ],
+)
+def test_wrong_yaml_fails_its_check(text, right, wrong, tmp_path):
+    check_yaml(text.format(right), tmp_path)
+    with pytest.raises(InputError, match=wrong):
+        check_yaml(text.format(wrong), tmp_path)
+
+
+@pytest.mark.parametrize(
+    "span", ["--tracks", "capture --track", "tbmimo init sim --rooms", "timing.pulse: 8"]
+)
+def test_wrong_prose_fails_its_check(span):
+    with pytest.raises(AssertionError, match="there is no"):
+        check_prose(f"Use `{span}` here.")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
