@@ -1,6 +1,6 @@
 """Raw ADC captures of TI's mmWave radars through a DCA1000, with the .cfg that set the radar up.
 
-The layouts are those of TI's report SWRA581 and its rawDataReader.m. All words are 16 bits, little-endian.
+The layouts are those of TI's rawDataReader.m and readDCA1000.m. All words are 16 bits, little-endian.
 
     Two lanes (xWR16xx, 18xx, 68xx): chirp by chirp, receiver by receiver: I0 I1 Q0 Q1 I2 I3 Q2 Q3 ...
     Four lanes (xWR12xx, 14xx): chirp by chirp, sample by sample: the I of four lanes, then their Q.

@@ -164,7 +164,7 @@ sensorStart
 
 
 def lvds_words(cube, lanes, q_first=False, real=False):
-    """Word by word, as the figures of TI's SWRA581 list them."""
+    """Word by word, in the order in which TI's rawDataReader.m takes them."""
     parts = [np.imag, np.real] if q_first else [np.real, np.imag][: 1 if real else 2]
     words = []
     for chirp in cube.reshape(-1, *cube.shape[-2:]):
