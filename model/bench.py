@@ -1,7 +1,7 @@
 """A bench: a config with everything that estimators need worked out."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -106,6 +106,14 @@ class Bench:
     def shape(self) -> tuple[int, int, int]:
         """S, K and N."""
         return len(self.geometry.origins), self.weights.shape[1], len(self.geometry.rx)
+
+    @cached_property
+    def beam_rank(self) -> int:
+        """How many of the beams are independent."""
+        used = self.weights != 0
+        if used.sum(axis=1).max() == 1:  # Beams that share no element are orthogonal.
+            return int(used.any(axis=0).sum())
+        return int(np.linalg.matrix_rank(self.weights))
 
     @property
     def waveform_count(self) -> int:

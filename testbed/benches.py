@@ -11,7 +11,7 @@ from typing import Any, TypeAlias, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tbmimo.dsp.beamspace import design_weights
+from tbmimo.designing import designed
 from tbmimo.matrices import WAVEFORMS, WEIGHTS, Matrix
 from tbmimo.model.arguments import checked
 from tbmimo.model.arrays import ComplexArray
@@ -81,7 +81,7 @@ def build_bench(
         waveforms = _read(WAVEFORMS, name, folder, ": there is no file {}. Give it relative to the config.")
     if weights is None:
         design = _design_of(config)
-        weights = design_weights(config, design) if design else _read_weights(config, folder)
+        weights = designed(config, design) if design else _read_weights(config, folder)
     bench = Bench.from_config(config, weights, waveforms)
     if 16 * math.prod(bench.shape) * config.timing.slow_samples > MAX_CPI_BYTES:
         raise InputError(

@@ -168,7 +168,7 @@ def _waveform_figures(bench: Bench, plan: PulsePlan) -> Iterator[tuple[str, str]
     yield "Waveforms", f"{count} {waveform.kind} of {plan.body} samples, sidelobes {plan.sidelobe_db:.0f} dB"
     if (mismatched := mismatched_filter_of(plan)) is None:
         return
-    peaks = correlation_peaks_db(plan.waveforms, count, plan.max_delay, waveform.bandwidth)
+    peaks = correlation_peaks_db(plan.waveforms, plan.max_delay, waveform.bandwidth)
     aligned, delayed, sidelobe = (f"{level:.1f} dB" if level > -120 else "below -120 dB" for level in peaks)
     if count > 1:
         yield "Orthogonality", f"cross-correlation {aligned} at no delay, and {delayed} over the range window"

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tbmimo.dsp.chain.drive import drive_scale, element_weights, peak_amplitude, pulse_train
+from tbmimo.dsp.chain.drive import element_weights, peak_amplitude, pulse_peak
 from tbmimo.dsp.chain.schedule import gate_m, mismatched_filter_of
 from tbmimo.hw.sim.motion import Body
 from tbmimo.hw.sim.paths import amplitude, faults_of
@@ -70,7 +70,7 @@ def _energy(bench: Bench, plan: PulsePlan) -> float:
         return peak_amplitude(bench) ** 2 * plan.slots * plan.body * bench.config.waveform.bandwidth / 1.5
     weights = element_weights(bench)
     return float(
-        np.sum(np.abs(weights) ** 2) * drive_scale(bench, pulse_train(plan, weights)) ** 2 * plan.body
+        np.sum(np.abs(weights) ** 2) * (peak_amplitude(bench) / pulse_peak(plan, weights)) ** 2 * plan.body
     )
 
 

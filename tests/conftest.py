@@ -6,6 +6,9 @@ import os
 for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 
+# No test reads or fills the user's cache of designs. One that wants a cache names a folder of its own.
+os.environ["TBMIMO_CACHE_DIR"] = ""
+
 from hypothesis import settings  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

@@ -21,7 +21,7 @@ def unambiguous_half_width_deg(bench: Bench) -> float | None:
     """
     geometry = bench.geometry
     groups = [geometry.origins, geometry.rx]
-    if np.linalg.matrix_rank(bench.weights) > 1:
+    if bench.beam_rank > 1:
         groups.append(geometry.subarray[bench.weights.any(axis=1)])
     baselines = np.concatenate([group[1:] - group[0] for group in groups])
     basis = np.empty((0, 3))

@@ -65,18 +65,22 @@ class Manifold:
         """The virtual array, each transmit element plus each receiver, shape (S, M0, N, 3)."""
         return np.asarray(self.tx[:, :, None] + self.rx)
 
+    @property
+    def _beams(self) -> int:
+        return self.bench.beam_rank if "X" in self.parts else 1
+
     @cached_property
     def rank(self) -> int:
         """How many independent steering vectors exist: overlapping virtual elements add none."""
         virtual = self.virtual[:, self.weights.any(axis=1)].reshape(-1, 3)
         distinct = len(np.unique(np.round(virtual / (100 * SAME_PLACE)).astype(np.int64), axis=0))
-        return min(distinct, self.shape[0] * int(np.linalg.matrix_rank(self.weights)) * self.shape[2])
+        return min(distinct, self.shape[0] * self._beams * self.shape[2])
 
     @cached_property
     def aperture(self) -> RealArray:
         """The symmetric (3, 3) matrix that turns a change of direction into beamwidths."""
         groups = [self.tx[:, 0], self.rx]
-        if np.linalg.matrix_rank(self.weights) > 1:
+        if self._beams > 1:
             groups.append(self.tx[0, self.weights.any(axis=1)])
         axes = self.angles if self.bench.geometry.is_flat else 3
         # A uniform line of length D has variance D^2 / 12 and a beamwidth of 1 / D.

@@ -4,6 +4,7 @@ With x(d) = W0^H a0(d), it minimises the largest distance in the sector between 
 of a virtual array of K elements, subject to |x(d)|^2 <= limit outside it.
 """
 
+import signal
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -28,6 +29,8 @@ TOLERANCE = 0.03
 MAX_ROUNDS = 30
 #: The most entries of W0; the solver's time grows with their square.
 MAX_UNKNOWNS = 1024
+#: SCS's status after Ctrl-C, which cvxpy reports as any other failure.
+_INTERRUPTED = -5
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +43,14 @@ class _Problem:
 
 def minimax(positions: RealArray, sector: Sector, design: WeightDesign) -> ComplexArray:
     """Solve on a few directions, add those where the answer is worst, and repeat until none is left."""
-    within, beyond = fine_grid(positions, sector), _sidelobe_directions(positions, sector, design)
-    plain = spheroidal(positions, sector, design)
+    plain, within = spheroidal(positions, sector, design), fine_grid(positions, sector)
     beams, width = plain.shape[1], _beamwidth(positions)
-    if plain.size > MAX_UNKNOWNS or len(positions) * (len(within) + len(beyond)) > MAX_ENTRIES:
-        raise InputError("This W0 is too large for the minimax design. Lower beams, or use spheroidal.")
+    too_large = InputError("This W0 is too large for the minimax design. Lower beams, or use spheroidal.")
+    if plain.size > MAX_UNKNOWNS:
+        raise too_large
+    beyond = _sidelobe_directions(positions, sector, design)
+    if len(positions) * (len(within) + len(beyond)) > MAX_ENTRIES:
+        raise too_large
     virtual = _virtual_array(positions, within, beams)
     inside, wanted, outside = (
         steer(*pair).conj().T for pair in ((positions, within), (virtual, within), (positions, beyond))
@@ -111,9 +117,16 @@ def _solve(problem: _Problem, fitted: list[int], limited: list[int]) -> tuple[Co
         constraints.append(lengths(problem.outside[limited]) <= MARGIN)
     # Of W0s that fit alike, the one that needs least drive: without this the answer is not unique.
     cost = error + 0.01 * cp.sum_squares(parts) / problem.drive**2
+    program, options = cp.Problem(cp.Minimize(cost), constraints), {"eps": 1e-3, "max_iters": 20_000}
     try:
         with warnings.catch_warnings(action="ignore"):  # The caller checks an inaccurate answer itself.
-            cp.Problem(cp.Minimize(cost), constraints).solve(cp.SCS, eps=1e-3, max_iters=20_000)
+            data, chain, inverse = program.get_problem_data(cp.SCS)
+            answer = chain.solve_via_data(program, data, solver_opts=options)
+            if answer["info"]["status_val"] == _INTERRUPTED:
+                # The solver took the signal from its handler, which may also choose to go on.
+                signal.raise_signal(signal.SIGINT)
+                return _solve(problem, fitted, limited)
+            program.unpack_results(answer, chain, inverse)
     except cp.SolverError:
         return None
     return None if parts.value is None else (parts.value[:size] + 1j * parts.value[size:], float(error.value))

@@ -15,7 +15,7 @@ from tbmimo.dsp.chain.matched_filter import advance
 from tbmimo.dsp.chain.pulses import MAX_BLANKED, Pulses
 from tbmimo.dsp.chain.schedule import MARGIN_GATES, MOST_SAMPLES, max_range_m
 from tbmimo.dsp.chain.spurs import Spurs
-from tbmimo.dsp.chain.waveforms import correlation_peaks_db, zadoff_chu
+from tbmimo.dsp.chain.waveforms import worst_sidelobe_db, zadoff_chu
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError
@@ -63,7 +63,7 @@ def plan_chirps(bench: Bench) -> PulsePlan:
         )
     bandwidth = config.waveform.bandwidth
     pulse, marker = zadoff_chu(1, ramps.lags, bandwidth), np.zeros(0, complex)
-    sidelobe_db = max(correlation_peaks_db(pulse, 1, ramps.max_delay, bandwidth))
+    sidelobe_db = worst_sidelobe_db(pulse, ramps.max_delay, bandwidth)
     period = slots * ramps.frame
     return PulsePlan(
         ramps.sample_rate_hz, period, slots, 0, ramps.max_delay, pulse, marker, sidelobe_db, ramps

@@ -8,6 +8,8 @@ from tbmimo.model.bench import Bench
 from tbmimo.model.plan import PulsePlan
 from tbmimo.model.wiring import wiring_of
 
+_BLOCK_ROWS, _BLOCK_SAMPLES = 16, 2048
+
 
 def element_weights(bench: Bench) -> ComplexArray:
     """How much of each waveform each element sends in each slot, shape (M, slots, J).
@@ -31,6 +33,18 @@ def pulse_train(plan: PulsePlan, weights: ComplexArray) -> ComplexArray:
     for element, own in zip(slots, weights, strict=True):
         element[:, plan.body_start + time[0] : plan.body_start + time[-1] + 1] = own @ pulses
     return slots.reshape(len(weights), plan.period)
+
+
+def pulse_peak(plan: PulsePlan, weights: ComplexArray) -> float:
+    """The largest sample of `pulse_train`, which for many elements is too large to form."""
+    rows, peak = weights.reshape(-1, weights.shape[-1]), 0.0
+    for first in range(0, len(rows), _BLOCK_ROWS):
+        block = rows[first : first + _BLOCK_ROWS]
+        used = block.any(axis=0)
+        for start in range(0, plan.body, _BLOCK_SAMPLES):
+            samples = block[:, used] @ plan.waveforms[used, start : start + _BLOCK_SAMPLES]
+            peak = max(peak, float(np.abs(samples).max()))
+    return peak
 
 
 def marker_row(bench: Bench) -> int:

@@ -49,7 +49,6 @@ class MatchedFilter:
     ) -> None:
         count, body = waveforms.shape
         shifts = np.arange(count) * (body // count)
-        spectra = fft.fft(waveforms).conj() / body**2
         self._shape, self._spectrum = (len(lags), count), np.ones(body, complex)
         self._matrix: ComplexArray | None = None
         if mismatched is not None:
@@ -58,9 +57,10 @@ class MatchedFilter:
             np.allclose(np.roll(waveforms[0], by), row) for by, row in zip(shifts, waveforms, strict=True)
         ):
             # One correlation holds every waveform's gates, each set a shift further along.
-            self._spectrum, self._picks = spectra[0], (lags[:, None] + shifts) % body
+            self._spectrum = fft.fft(waveforms[0]).conj() / body**2
+            self._picks = (lags[:, None] + shifts) % body
         else:
-            to_lags = advance(body, lags.astype(float))[:, None] * spectra
+            to_lags = advance(body, lags.astype(float))[:, None] * fft.fft(waveforms).conj() / body**2
             self._matrix = to_lags.reshape(-1, body).astype(np.complex64)
 
     def __call__(

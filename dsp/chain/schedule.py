@@ -8,7 +8,7 @@ from scipy.fft import next_fast_len
 
 from tbmimo.dsp.chain import custom
 from tbmimo.dsp.chain.mismatched import MismatchedFilter, mismatched_filter
-from tbmimo.dsp.chain.waveforms import WAVEFORMS, correlation_peaks_db, marker
+from tbmimo.dsp.chain.waveforms import WAVEFORMS, correlation_peaks_db, marker, worst_sidelobe_db
 from tbmimo.model.arrays import SPEED_OF_LIGHT_MPS, IntArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.config.schema import BenchConfig
@@ -84,9 +84,11 @@ def plan_pulses(bench: Bench) -> PulsePlan:
             f"One CPI would take {period * rows:,} samples, and the limit is {MOST_SAMPLES:,}. "
             "Lower timing.pulses, timing.pri_s, range.max_m or radio.sample_rate_hz."
         )
-    waveforms = own.waveforms if own else WAVEFORMS[config.waveform.kind](count, body, bandwidth)
-    # Ours are shifts of one another, so the first speaks for all.
-    sidelobe_db = max(correlation_peaks_db(waveforms, count if own else 1, max_delay, bandwidth))
+    if own is None:
+        waveforms = WAVEFORMS[config.waveform.kind](count, body, bandwidth)
+        sidelobe_db = worst_sidelobe_db(waveforms, max_delay, bandwidth)
+    else:
+        waveforms, sidelobe_db = own.waveforms, max(correlation_peaks_db(own.waveforms, max_delay, bandwidth))
     plan = PulsePlan(
         config.radio.sample_rate_hz, period, slots, body_start, max_delay, waveforms, chirp, sidelobe_db
     )

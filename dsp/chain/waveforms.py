@@ -1,6 +1,7 @@
 """Orthogonal waveform sets, the marker, and the range response that they give."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from tbmimo.model.arrays import ComplexArray, RealArray
@@ -24,7 +25,9 @@ def _shaped_sequence(samples: int, root: int, bandwidth: float) -> ComplexArray:
 
 
 def _shifts(sequence: ComplexArray, count: int) -> ComplexArray:
-    return np.stack([np.roll(sequence, index * (len(sequence) // count)) for index in range(count)])
+    """A read-only view, since a thousand long waveforms would take gigabytes."""
+    windows = sliding_window_view(np.tile(sequence, 2), len(sequence))
+    return windows[:: -(len(sequence) // count)][:count]
 
 
 def _quietest_root(samples: int, count: int) -> int:
@@ -82,19 +85,27 @@ def range_envelope(lag_samples: ArrayLike, bandwidth: float) -> RealArray:
     return np.asarray(np.maximum(range_response(np.minimum(x, 2), 1.0), sidelobes))
 
 
-def correlation_peaks_db(
-    waveforms: ComplexArray, rows: int, lags: int, bandwidth: float
-) -> tuple[float, float, float]:
-    """The highest circular correlations of the first `rows` waveforms of unit rms, within +-`lags`.
+def worst_sidelobe_db(waveforms: ComplexArray, lags: int, bandwidth: float) -> float:
+    """For our own sets: the first waveform's highest correlation with any, within +-`lags` and outside its
+    main lobe. That of cyclic shifts lies in its autocorrelation, and a tone's own is the highest possible."""
+    count, samples = waveforms.shape
+    shift, lag = samples // count, np.abs(np.rint(np.fft.fftfreq(samples) * samples))
+    correlation = np.abs(np.fft.ifft(np.abs(np.fft.fft(waveforms[0])) ** 2)) / samples
+    seen = (np.minimum(lag % shift, -lag % shift) <= lags) & (lag >= 2 / bandwidth)
+    return float(20 * np.log10(correlation[seen].max(initial=1e-15)))
+
+
+def correlation_peaks_db(waveforms: ComplexArray, lags: int, bandwidth: float) -> tuple[float, float, float]:
+    """The highest circular correlations among any waveforms of unit rms, within +-`lags`.
 
     They are with another waveform at no delay, with another at any, and with itself outside the main lobe.
     """
     samples, spectra = waveforms.shape[1], np.fft.fft(waveforms)
     lag = np.abs(np.fft.fftfreq(samples) * samples)
     near, peaks = lag <= lags, np.full(3, 1e-15)
-    for row in range(rows):
-        correlation = np.abs(np.fft.ifft(spectra[row] * spectra.conj())) / samples
-        own, others = correlation[row, near & (lag >= 2 / bandwidth)], np.delete(correlation, row, axis=0)
+    for row in range(len(spectra)):
+        correlation = np.abs(np.fft.ifft(spectra[row] * spectra[row:].conj())) / samples
+        own, others = correlation[0, near & (lag >= 2 / bandwidth)], correlation[1:]
         peaks = np.maximum(peaks, [part.max(initial=0) for part in (others[:, 0], others[:, near], own)])
     aligned, delayed, sidelobe = (20 * np.log10(peaks)).tolist()
     return aligned, delayed, sidelobe

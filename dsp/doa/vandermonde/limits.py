@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from tbmimo.dsp.array.grid import grid_of
 from tbmimo.dsp.array.manifold import manifold_of
 from tbmimo.dsp.array.search import far_field, is_identifiable
 from tbmimo.dsp.array.steering import steer
@@ -18,6 +19,8 @@ from tbmimo.model.uncertainty import EXACT
 #: Lobes that targets with this much noise in their unit columns (60 dB down) cannot tell apart are one.
 PROBE_VARIANCE = 1e-6
 PROBES = 48
+#: The most directions times transmit elements that are probed: a few seconds of work.
+MAX_PROBED = 2**22
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class Ambiguity:
     half_width_deg: float
     #: The least that leaves each direction of the sector one lobe: the origins alone, those with the
     #: sector, or both with the beams X. With "nothing", some targets will be flagged ambiguous.
-    resolved_by: Literal["origins", "sector", "beams", "nothing"]
+    resolved_by: Literal["origins", "sector", "beams", "nothing", "untried"]
 
     def __str__(self) -> str:
         rest = {
@@ -36,6 +39,7 @@ class Ambiguity:
             "sector": "; the sector removes the other lobes",
             "beams": "; the beams remove the other lobes in the sector",
             "nothing": "; neither the sector nor the beams remove the other lobes",
+            "untried": "; the beams may remove the other lobes, which is not tried on so large an array",
         }[self.resolved_by]
         return f"+-{self.half_width_deg:.1f} deg from the origins alone{rest}"
 
@@ -52,6 +56,9 @@ def unambiguous_sector(bench: Bench) -> Ambiguity:
     half_width_deg = _half_width_deg(bench)
     if _resolves(bench, "G"):
         return Ambiguity(half_width_deg, "origins" if half_width_deg == 90 else "sector")
+    manifold = manifold_of(bench, "GX")
+    if len(grid_of(manifold).directions) * manifold.tx[..., 0].size > MAX_PROBED:
+        return Ambiguity(half_width_deg, "untried")
     return Ambiguity(half_width_deg, "beams" if _resolves(bench, "GX") else "nothing")
 
 
