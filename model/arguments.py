@@ -46,11 +46,14 @@ _WORDS: dict[Any, str] = {
 def checked(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
     """The function, raising `InputError` for an argument of the wrong type. A list's items go unchecked."""
     annotations = {name: each.annotation for name, each in inspect.signature(function).parameters.items()}
+    passed: set[tuple[str, type]] = set()
 
     @functools.wraps(function)
     def guarded(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Value:
         for name, value in (*zip(annotations, args, strict=False), *kwargs.items()):
-            require_type(name, value, annotations.get(name, Any))
+            if (name, type(value)) not in passed:
+                require_type(name, value, annotations.get(name, Any))
+                passed.add((name, type(value)))
         return function(*args, **kwargs)
 
     return guarded

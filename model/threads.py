@@ -2,8 +2,7 @@
 
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ContextDecorator
 from functools import cache
 from typing import Any
 
@@ -13,23 +12,26 @@ _users: list[None] = []
 _lowered: list[tuple[Any, int]] = []
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """A block or, as a decorator, a function that runs on one BLAS thread. The caller's count is put back."""
-    with _lock:
-        _users.append(None)
-        for library in _libraries("scipy.linalg" in sys.modules):
-            if (threads := library.num_threads) > 1:
-                _lowered.append((library, threads))
-                library.set_num_threads(1)
-    try:
-        yield
-    finally:
+class _OneThread(ContextDecorator):
+    def __enter__(self) -> None:
+        with _lock:
+            _users.append(None)
+            for library in _libraries("scipy.linalg" in sys.modules):
+                if (threads := library.get_num_threads()) > 1:
+                    _lowered.append((library, threads))
+                    library.set_num_threads(1)
+
+    def __exit__(self, *_: object) -> None:
         with _lock:
             _users.pop()
             while _lowered and not _users:
                 library, threads = _lowered.pop()
                 library.set_num_threads(threads)
+
+
+def one_blas_thread() -> _OneThread:
+    """A block or, as a decorator, a function that runs on one BLAS thread. The caller's count is put back."""
+    return _OneThread()
 
 
 @cache

@@ -21,7 +21,7 @@ _EDGE_STEPS = 20
 _CONVERGED = 1e-4
 
 
-def leading_eigenvectors(gram: ComplexArray, count: int, samples: int) -> tuple[RealArray, ComplexArray]:
+def leading_eigenvectors(gram: ComplexArray, count: int, samples: int) -> tuple[list[float], ComplexArray]:
     """The falling eigenvalues of a Gram matrix of so many samples, and its first `count` eigenvectors.
 
     Orthogonal iteration serves if it converges, and if the other eigenvalues spread no more than those of
@@ -39,15 +39,16 @@ def leading_eigenvectors(gram: ComplexArray, count: int, samples: int) -> tuple[
             if np.vdot(errors, errors).real < _CONVERGED * mean * falling[-1]:
                 spread = float(np.vdot(gram, gram).real - np.vdot(small, small).real) / (rest * mean**2) - 1
                 if abs(spread * (samples - count) - rest) < 3 * math.sqrt(2) and falling[-1] > 2 * mean:
-                    return np.array(falling + [mean] * rest), basis.dot(mixing[:, ::-1])
+                    return falling + [mean] * rest, basis.dot(mixing[:, ::-1])
                 break
             basis = image
     values, vectors = np.linalg.eigh(gram)
-    return np.abs(values[::-1]), vectors[:, : -count - 1 : -1]
+    return np.abs(values[::-1]).tolist(), vectors[:, : -count - 1 : -1]
 
 
 @lru_cache(maxsize=16)
 def _start(rows: int, count: int) -> ComplexArray:
+    """A start for iterations: always the same, and orthogonal to nothing by symmetry."""
     return np.asarray(np.exp(2j * np.pi * np.random.default_rng(0).random((rows, count))))
 
 

@@ -101,16 +101,16 @@ def truncated_svd(matrix: ComplexArray, count: int) -> Subspace:
     rows, columns = matrix.shape
     wide = matrix if rows <= columns else matrix.T
     top = top_spectrum(wide, count, NEGLIGIBLE) if len(wide) > max(LARGE, 8 * count) else None
-    power, vectors = top or _whole_spectrum(wide, count)
+    power, vectors = (top[0].tolist(), top[1]) if top else _whole_spectrum(wide, count)
     if power[count - 1] <= GRAM_RANGE * power[0]:
         vectors, sizes, _ = np.linalg.svd(matrix.astype(complex), full_matrices=False)
-        vectors, power = vectors[:, :count], sizes**2
+        vectors, power = vectors[:, :count], (sizes**2).tolist()
     elif rows > columns:
         vectors = matrix @ vectors.conj() / np.sqrt(power[:count])
-    return Subspace(vectors, power.tolist(), (rows, columns))
+    return Subspace(vectors, power, (rows, columns))
 
 
-def _whole_spectrum(wide: ComplexArray, count: int) -> tuple[RealArray, ComplexArray]:
+def _whole_spectrum(wide: ComplexArray, count: int) -> tuple[list[float], ComplexArray]:
     # Single precision is twice as fast, for numbers within its range and sums that are not too long.
     single = count < len(wide) and wide.size < 2**18 and 1e-12 < abs(wide.item(0)) < 1e6
     for precision in (np.complex64, np.complex128) if single else (np.complex128,):

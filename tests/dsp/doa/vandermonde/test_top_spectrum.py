@@ -92,10 +92,8 @@ def test_orthogonal_iteration_gives_what_eigh_does_and_hides_no_further_echo(pow
     gram = matrix @ matrix.conj().T
     (power, vectors), (values, plain) = leading_eigenvectors(gram, count, COLUMNS), np.linalg.eigh(gram)
     assert power[:count] == pytest.approx(values[: -count - 1 : -1], rel=1e-5)
-    assert power[count:].sum() == pytest.approx(values[:-count].sum(), rel=1e-5)
+    assert sum(power[count:]) == pytest.approx(values[:-count].sum(), rel=1e-5)
     assert np.linalg.svd(plain[:, -count:].conj().T @ vectors, compute_uv=False) == pytest.approx(1, abs=1e-5)
-    assert significant(power.tolist(), matrix.shape, 1e-3) == significant(
-        values[::-1].tolist(), matrix.shape, 1e-3
-    )
+    assert significant(power, matrix.shape, 1e-3) == significant(values[::-1].tolist(), matrix.shape, 1e-3)
     if min(powers) >= 30 and not further and 1e-20 < scale < 1e20:
         assert np.ptp(power[count:]) == 0, "it fell back on eigh"
