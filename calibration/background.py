@@ -40,12 +40,12 @@ def measure_background(run: Run) -> None:
         lags = run.probe.echo_lags
         left, noise = unlikeness(*halves[..., lags]) / 4, response.noise / power[..., lags].mean()
         outcome.figures["Background"] = f"{in_db(power.max())} on the strongest path"
-        outcome.figures["Residual"] = f"{in_db(left)} of it; noise alone leaves {in_db(noise)}"
+        outcome.figures["Residual"] = f"{in_db(left)} of the background; noise alone leaves {in_db(noise)}"
         outcome.judge(
             left - 2 * noise,
             DRIFT_LIMITS,
-            f"The background changed by {in_db(left)} while it was measured. "
-            "Keep the scene still, and let the board warm up.",
+            f"The background changed while it was measured: the change is {in_db(left)} of its power. Keep "
+            "the scene still, and let the board warm up.",
         )
         share = max(left - 2 * noise, share)
         old = calibration.background

@@ -67,7 +67,7 @@ def _by_name(conditions: Conditions) -> dict[str, Any]:
         "the receive geometry, array.rx": conditions.receivers,
         "radio.tx_ports": conditions.tx_ports,
         "radio.rx_ports with radio.reference": conditions.rx_ports,
-        "the element that sends the marker": conditions.marker_row,
+        "the element that sends the timing marker": conditions.marker_row,
         "waveform.bandwidth": conditions.bandwidth,
         "the FMCW sweep": conditions.sweep,
         "beamspace.weights": conditions.weights,
@@ -116,8 +116,8 @@ def require_match(calibration: Calibration, header: Header, time_s: float) -> No
     from_radio = calibration.conditions.radio is not None
     if from_radio and header.plan is None:
         raise InputError(
-            "This calibration corrects raw samples, and the source has none. "
-            "Make one from a recording with: tbmimo calibrate reflector REC.h5"
+            "This calibration corrects raw samples, and the source holds only tensors. For those, make one "
+            "from a recording of a reflector: tbmimo calibrate reflector REC.h5"
         )
     now = conditions_of(header) if from_radio else tensor_conditions_of(header)
     reasons = differences(calibration.conditions, now)

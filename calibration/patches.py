@@ -123,8 +123,8 @@ def _steered(run: Run, weights: ComplexArray, parts: ComplexArray) -> tuple[Comp
         if np.sum(np.abs(summed.values - expected) ** 2) < MAX_MISFIT * np.sum(np.abs(expected) ** 2):
             return written, summed
     raise HardwareError(
-        "The receivers do not hear the weighted sums of their patches. Keep the scene still; if that does "
-        "not help, power-cycle the Phaser."
+        "With all patches on, the echo is not the sum of what each patch heard alone. Keep the scene "
+        "still; if that does not help, power-cycle the Phaser."
     )
 
 

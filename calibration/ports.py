@@ -50,7 +50,7 @@ def looped_row(wiring: Wiring) -> int:
 
 def refuse(faults: list[str]) -> None:
     if faults:
-        remedy = "Mend that. A broken element can also be left out with array.disabled."
+        remedy = "Repair that, and run this again. A broken element can also be left out with array.disabled."
         raise HardwareError("\n  ".join(["The bench has faults:", *faults]) + f"\n{remedy}")
 
 
@@ -80,7 +80,10 @@ def diagnose(response: Response, in_use: BoolArray, wiring: Wiring) -> Diagnosis
     if wiring.reference_row is not None:
         values, reference = values[:, :-1], values[:, -1:]
         if set(np.flatnonzero(_heard(reference, noise, levels[-1:]))) - {wiring.reference_row}:
-            faults.append(f"RX port {wiring.rx_ports[-1]} hears more than the reference: it is swapped")
+            faults.append(
+                f"RX port {wiring.rx_ports[-1]} should hear only the reference, but hears other TX ports "
+                "too: its cable is swapped"
+            )
     heard = _heard(values, noise, levels)
     if not heard.any():
         return Diagnosis(True, ["no transmit port reaches any receiver; check the antennas or cables"])

@@ -137,8 +137,8 @@ def _gate(frame: Frame, placement: Placement, outcome: Outcome) -> int:
         return int(power.argmax())
     if np.isnan(frame.range_m).any() or Flag.RANGE_RELATIVE in frame.flags:
         doubt = (
-            "The gates' ranges are not known, so the strongest gate was taken for the reflector's. "
-            "Name its gate, or give range.gate_m."
+            "The gates' ranges are not known, so the strongest gate was taken for the reflector's. If that "
+            "is the leakage, name the right one with `gate`, or give range.gate_m."
         )
         if doubt not in outcome.doubts:
             outcome.doubts.append(doubt)
@@ -190,7 +190,7 @@ def _live_channels(outcome: Outcome, power: RealArray, shares: RealArray, in_use
             _phase_std_deg(typical_share),
             PHASE_LIMITS_DEG,
             f"The reflector is too weak: phases are uncertain by {_phase_std_deg(typical_share):.2g} deg. "
-            "Use a larger one or more CPIs, or name its gate.",
+            "Use a larger one or more CPIs, or name its gate with `gate`.",
         )
     relative = power / np.quantile(power[in_use], 0.5, method="higher")
     dead = in_use & ((relative < SILENT_SHARE) | (shares > 1 / MIN_GAIN_SNR))
@@ -234,8 +234,8 @@ def _judge(outcome: Outcome, shares: RealArray, misfit: float) -> None:
         outcome.figures["Precision"] = f"{_phase_std_deg(shares.max()):.2g} deg on the least certain channel"
     if misfit > 0.01:
         outcome.doubts.append(
-            f"The beams differ from W0 by {in_db(misfit)}, which no gain can undo. "
-            "Calibrate the elements on the radio."
+            f"The beams differ from W0 by {in_db(misfit)}, as when the elements within a subarray have "
+            "errors of their own. A recording cannot correct those. Calibrate on the radio instead."
         )
 
 

@@ -83,8 +83,8 @@ def _with_background(run: Run) -> tuple[Calibration, Background]:
     previous = run.previous
     if previous is None or previous.background is None or previous.conditions.radio is None:
         raise InputError(
-            "The reflector cannot be told from leakage without the empty scene. "
-            "Take it away, and run tbmimo calibrate background with the same -o first."
+            "The reflector cannot be told from leakage without the empty scene. Take it away, and run "
+            "tbmimo calibrate background with the same `output` first."
         )
     require_match(previous, run.header, time.time())
     again = "Run tbmimo calibrate background again."
@@ -130,8 +130,9 @@ def _judge_bounce(run: Run, fit: PointFit, std_deg: float, survey_std_deg: float
     run.outcome.judge(
         float(np.sqrt(max(std_deg**2 - survey_std_deg**2, 0))) * bool(fit.misfit),
         BOUNCE_LIMITS_DEG,
-        f"The reflector is also seen by other paths, which leave angles uncertain by {std_deg:.2g} deg. "
-        "Stand it nearer, keep it and the array away from side walls, or add looks from other places.",
+        "The reflector is also seen by other paths, such as off a wall or the floor, which leave angles "
+        f"uncertain by {std_deg:.2g} deg. Stand it nearer, keep it and the array away from side walls, or "
+        "repeat this step with it at other angles.",
     )
 
 
@@ -163,8 +164,10 @@ def _solve(run: Run, looks: Looks, fit: PointFit) -> tuple[Side, Side, RealArray
     outcome.judge(
         left_deg,
         (AGREEMENT_DEG + excused_deg, limit_deg + excused_deg),
-        f"The looks disagree by {left_deg:.1f} deg rms. Check each `theta_deg` and the order of the cables. "
-        "More angles solve positions and coupling. To start again, calibrate the background with `force`.",
+        f"The looks disagree by {left_deg:.1f} deg rms: the reflector gave other channel phases at each of "
+        "its places. Check each `theta_deg` and the order of the cables. If those are right, measure at "
+        "more angles, from which antenna positions and coupling are solved too. To start again, calibrate "
+        "the background with `force`.",
     )
     remains_deg = 0.0
     if count >= POSITION_LOOKS:
@@ -176,7 +179,8 @@ def _solve(run: Run, looks: Looks, fit: PointFit) -> tuple[Side, Side, RealArray
         outcome.judge(
             remains_deg,
             (1.0, 10.0),
-            f"Misplaced transmit antennas leave {remains_deg:.1f} deg rms over the sector. Move them, "
-            "or correct their positions in the config.",
+            "The transmit antennas are not where the config says, and leave a phase error of "
+            f"{remains_deg:.1f} deg rms over the sector that cannot be corrected. Move them, or correct "
+            "their positions in the config.",
         )
     return run.for_all_elements(tx), rx, np.array([np.hypot(tx_left_deg, remains_deg), rx_left_deg])

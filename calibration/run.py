@@ -55,7 +55,7 @@ class Run:
         elif response.flags[Flag.LOST_SAMPLES]:
             found.append("captures keep losing samples; lower the sample rate or timing.pulses")
         elif self.is_swept:
-            found.append("the scene moves, and the software switch needs it still")
+            found.append("something moves, and radio.tx_switch: software needs a still scene")
         elif not silence_is_fine:
             found.append(ports.missing_marker(self.wiring))
         ports.refuse(found)
@@ -83,7 +83,10 @@ class Run:
 
     def afresh(self, because: str = "") -> Calibration:
         if because:
-            self.outcome.doubts.append(f"What the file held is dropped: {because}. Repeat the other steps.")
+            self.outcome.doubts.append(
+                f"The file's earlier calibration is dropped, since {because}. Repeat the other steps, such "
+                "as the reflector."
+            )
         return Calibration(conditions_of(self.header), time.time())
 
     def with_image(self, calibration: Calibration, response: Response) -> Calibration:
@@ -109,7 +112,8 @@ class Run:
         self.outcome.judge(
             share,
             limits,
-            f"The response is not that of one point: {in_db(share)} of it is left over. {remedy}",
+            f"The response is not that of one point source: {in_db(share)} of it does not fit, as with a "
+            f"second echo or a loose cable. {remedy}",
         )
 
     def for_all_elements(self, side: Side) -> Side:

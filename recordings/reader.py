@@ -93,7 +93,10 @@ class Recording(Source):
         if 0 in (cpis.step, self._gates.step):
             raise InputError("A selection cannot have a step of 0. Leave the step out.")
         if self._follow and min(cpis.stop or 0, cpis.step or 0) < 0:
-            raise InputError("Following cannot run backwards or stop before an end that is not known yet.")
+            raise InputError(
+                "With `follow`, the end of the recording is not known yet. Give `cpis` no negative end or "
+                "step."
+            )
         if not self.gate_positions:
             raise InputError(f"No gate is selected. {self.path} has gates 0 to {gates - 1}.")
         if not len(self) and (self.finished or not self._follow):

@@ -22,7 +22,7 @@ def default_method_figures(bench: Bench) -> Iterator[tuple[str, str]]:
     # Sources with no Doppler to part them must leave one dimension of the array free.
     most = manifold_of(bench).rank - 1
     more = "; more where their Dopplers differ" if bench.config.timing.slow_samples > 1 else ""
-    yield "Most targets", f"{most} fluctuating ones in each gate by ml, the default method{more}"
+    yield "Most targets", f"{most} in each gate by ml, the default method, if their echoes fluctuate{more}"
 
 
 def unit_doubts(bench: Bench) -> Iterator[str]:

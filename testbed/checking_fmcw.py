@@ -21,7 +21,13 @@ def sweep_figures(bench: Bench, ramps: Ramps) -> Iterator[tuple[str, str]]:
         f"{low_hz / 1e9:.5g} to {high_hz / 1e9:.5g} GHz in {1e6 * ramps.ramp_s:g} us, one every "
         f"{1e6 * ramps.frame / ramps.sample_rate_hz:.4g} us",
     )
-    yield "Furthest range", f"{ramps.max_delay * ramps.gate_m:.3g} m; further beats leave the receiver's band"
+    yield (
+        "Furthest range",
+        (
+            f"{ramps.max_delay * ramps.gate_m:.3g} m; the beat of a further echo lies outside the receiver's "
+            "band"
+        ),
+    )
     if bench.config.radio.steer_deg is not None:
         low, high = np.degrees(np.arcsin(_main_lobe(bench)))
         yield "Receive beam", f"{low:z.0f} to {high:z.0f} deg between its nulls, from {PER_RECEIVER} patches"
@@ -34,7 +40,10 @@ def sweep_warnings(bench: Bench, ramps: Ramps) -> Iterator[str]:
     if ramps.software_switch:
         yield "With radio.tx_switch: software, the scene must stand still. Any motion is flagged unaligned."
     if config.timing.captures > 1:
-        yield "One burst already resolves a walker, and bursts lie too far apart. Remove timing.captures."
+        yield (
+            "With FMCW one capture is already long enough to show a walker's Doppler, and captures lie too "
+            "far apart to be combined. Remove timing.captures."
+        )
     if config.radio.steer_deg is None:
         return
     lobe, sines = _main_lobe(bench), bench.sector.grid(1.0)[:, 0]
@@ -47,8 +56,8 @@ def sweep_warnings(bench: Bench, ramps: Ramps) -> Iterator[str]:
     apart = np.linspace(0.5 / np.ptp(virtual), 0.9 * np.ptp(lobe), 200)
     if np.abs(np.exp(2j * np.pi * np.outer(apart, virtual)).mean(axis=1)).max() > ALIAS_LEVEL:
         yield (
-            "The array has grating lobes within the receive beam, so an echo from its flank gets a wrong "
-            "angle. Stand two transmit antennas 28 or 84 mm apart."
+            "The array has grating lobes within the receive beam, so an echo from near its edge gets a "
+            "wrong angle. Stand two transmit antennas 28 or 84 mm apart."
         )
 
 

@@ -138,7 +138,7 @@ class Board(ABC):
 
     def steer(self, weights: ComplexArray | None) -> None:
         """Weight the patches that each receiver sums; None goes back to the config's steering."""
-        raise HardwareError(f"This {self.name} sums no patches.")
+        raise HardwareError(f"This {self.name} has no patch antennas to steer. Remove radio.steer_deg.")
 
     # What the radio calls.
 

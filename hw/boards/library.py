@@ -13,7 +13,10 @@ from tbmimo.model.errors import HardwareError, InputError
 
 #: libiio fills in an address that is left out by scanning, so each form here needs one.
 _URI = re.compile(r"ip:[\w\[][!-~]*|usb:\d+\.\d+(\.\d+)?|serial:[!-~]+|local:", re.ASCII)
-_INSTALL_LIBRARY = "On Debian or Ubuntu: sudo apt install libiio0. Elsewhere, install ADI's release 0.25."
+_INSTALL_LIBRARY = (
+    "On Debian or Ubuntu: sudo apt install libiio0. Elsewhere, install release v0.26 from "
+    "github.com/analogdevicesinc/libiio/releases."
+)
 _SONAME = "libiio.so.0"
 _ADI_RELEASE = "0.0.21"
 _INSTALL_BINDINGS = f'pip install "pyadi-iio=={_ADI_RELEASE}" "pylibiio>=0.25,<1"'

@@ -59,8 +59,9 @@ def not_stock(board: str, limits: Limits, rate_hz: float) -> Iterator[str]:
     if limits.stock_rates_hz and rate_hz not in limits.stock_rates_hz:
         stock = " or ".join(f"{stock_hz / 1e6:g}" for stock_hz in limits.stock_rates_hz)
         yield (
-            f"{rate_hz / 1e6:g} MS/s is not stock: ADI's images run {board} at {stock} MS/s. A real board "
-            "needs an image or profile of your own for this rate, or else a stock radio.sample_rate_hz."
+            f"{rate_hz / 1e6:g} MS/s is not stock: ADI's FPGA images run {board} at {stock} MS/s. A real "
+            "board needs an image or profile of your own for this rate, or else a stock "
+            "radio.sample_rate_hz."
         )
 
 

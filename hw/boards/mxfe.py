@@ -99,7 +99,12 @@ class Ad9081(Board):
     def faults(self) -> list[str]:
         if self._tx and self._rx:
             return []
-        return ["The image has real streams, as ADI's full-bandwidth ones do. Load one with I and Q streams."]
+        return [
+            (
+                "The board's FPGA image has real streams of samples, as ADI's full-bandwidth ones do. Boot "
+                "one with complex (I and Q) streams."
+            )
+        ]
 
     def fixed_rates_hz(self) -> set[float]:
         return {paths[0]["sampling_frequency"].number() for paths in (self._tx, self._rx)}

@@ -38,6 +38,11 @@ def _options(
 def build_app() -> typer.Typer:
     app = typer.Typer(
         help="Hardware-in-the-loop testbed for transmit-beamspace MIMO radar.",
+        epilog=(
+            "Start with `tbmimo demo`, or with `tbmimo init sim > bench.yaml`. A bench is one radar set-up, "
+            "described by such a config. A CPI (coherent processing interval) is the block of pulses behind "
+            "one estimate, and a gate is one step in range."
+        ),
         add_completion=False,
         no_args_is_help=True,
         pretty_exceptions_enable=False,

@@ -16,7 +16,7 @@ def emulate(
     port: Annotated[int, typer.Option(min=0, max=65535, help="The TCP port; 0 takes a free one.")] = 0,
     host: Annotated[str, typer.Option(help="The address to listen on. There is no login.")] = "127.0.0.1",
 ) -> None:
-    """Serve the bench as an IIO board until interrupted. The first line printed is its URI."""
+    """Play the config's board and scene, until Ctrl-C. The first line printed is the URI to open."""
     import signal
     import time
     from contextlib import suppress
@@ -28,7 +28,7 @@ def emulate(
         signal.signal(number, signal.default_int_handler)
     with suppress(KeyboardInterrupt), emulation.emulate(config, port, host=host) as board:
         say(board.uri)
-        warn("Edits to `scene` in the config apply from the next capture. Ctrl-C stops the board.")
+        warn("Edits to the config's scene apply from the next capture. Ctrl-C stops the board.")
         was_on = False
         while True:
             time.sleep(0.1)

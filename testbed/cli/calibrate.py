@@ -15,12 +15,16 @@ from tbmimo.model.tables import table
 File = Annotated[Path, typer.Option("--output", "-o", help="The calibration file to make or add to.")]
 Cpis = Annotated[int | None, typer.Option(min=2, help="Captures to average. Default: what the bench needs.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw what was found in this .png, .svg or .pdf file.")]
-Afresh = Annotated[bool, typer.Option("--force", help="Start the file afresh, and replace the picture.")]
+Afresh = Annotated[
+    bool, typer.Option("--force", help=("Discard what the calibration file holds, and replace the picture."))
+]
 
 
 def register(app: typer.Typer) -> None:
     """Add this module's commands."""
-    group = typer.Typer(help="Measure a bench's errors.", no_args_is_help=True, rich_markup_mode=None)
+    group = typer.Typer(
+        help=("Measure a bench's leakage and channel errors."), no_args_is_help=True, rich_markup_mode=None
+    )
     for command in (background, reflector, loopback):
         group.command()(command)
     app.add_typer(group, name="calibrate")
@@ -45,18 +49,30 @@ def reflector(
         str, typer.Argument(metavar="SOURCE", help="A libiio URI, sim: or a recording of the reflector.")
     ],
     output: File,
-    theta: Annotated[float | None, typer.Option(metavar="DEG", help="The reflector's theta.")] = None,
+    theta: Annotated[
+        float | None,
+        typer.Option(
+            metavar="DEG",
+            help=("The reflector's angle from broadside; on a planar or 3-D array, its azimuth."),
+        ),
+    ] = None,
     config: options.OptionalConfig = None,
     phi: Annotated[
-        float | None, typer.Option(metavar="DEG", help="Its phi, unless the array is linear.")
+        float | None, typer.Option(metavar="DEG", help="Its angle from +z. Not for a linear array.")
     ] = None,
     range_m: Annotated[
-        float | None, typer.Option("--range", metavar="M", help="Its range from the transmit array.")
+        float | None,
+        typer.Option(
+            "--range", metavar="M", help=("Its distance from the middle of the transmit array, in metres.")
+        ),
     ] = None,
-    gate: Annotated[int | None, typer.Option(metavar="N", help="Its gate in a recording, from 0.")] = None,
+    gate: Annotated[
+        int | None,
+        typer.Option(metavar="N", help=("Its range gate in a recording, from 0. Default: the strongest.")),
+    ] = None,
     theta_std: Annotated[
         float | None,
-        typer.Option(metavar="DEG", help="How well its direction is known, rms. Default: 0.2"),
+        typer.Option(metavar="DEG", help="The rms error of the angle that you give. Default: 0.2"),
     ] = None,
     splitter: Annotated[
         bool,
@@ -65,7 +81,10 @@ def reflector(
     cpis: Cpis = None,
     plot: Plot = None,
     force: Annotated[
-        bool, typer.Option("--force", help="Replace the picture, or a recording's calibration.")
+        bool,
+        typer.Option(
+            "--force", help=("Replace the picture; and, when calibrating from a recording, the output.")
+        ),
     ] = False,
 ) -> None:
     """Solve each channel's gain, phase and delay from a reflector. More angles add positions and coupling."""

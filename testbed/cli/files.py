@@ -54,7 +54,7 @@ def import_(
     calibration: options.Calibration = None,
     force: options.Force = False,
 ) -> None:
-    """Make a recording from another program's tensors, FMCW cubes or raw IQ."""
+    """Make a recording from another program's data. That may be tensors, FMCW cubes or raw IQ."""
     from tbmimo.files import import_data
 
     count = import_data(
@@ -67,7 +67,7 @@ def info(
     path: Annotated[Path, typer.Argument(metavar="FILE", help="A recording or a calibration.")],
     as_json: options.Json = False,
 ) -> None:
-    """Describe a calibration, or describe a recording and check each of its CPIs."""
+    """Describe a recording or a calibration. Each CPI of a recording is checked for damage."""
     from tbmimo import files
 
     summary = files.info(path)
@@ -76,7 +76,7 @@ def info(
 
 
 def recover(path: RecordingArgument, output: options.Output, force: options.Force = False) -> None:
-    """Save every sound CPI of a crashed or damaged recording."""
+    """Save every intact CPI of a crashed or damaged recording."""
     from tbmimo.recordings.export import save_frames
     from tbmimo.recordings.reader import Recording
 
@@ -90,8 +90,14 @@ def export(
         Path,
         typer.Option("--output", "-o", help="Tensors: .npy or .mat. Raw IQ: .sigmf-meta. A recording: .h5"),
     ],
-    cpis: Annotated[str | None, typer.Option(metavar="N|A:B", help="The first N CPIs, or a slice.")] = None,
-    gates: Annotated[str | None, typer.Option(metavar="N|A:B", help="One gate, or a slice.")] = None,
+    cpis: Annotated[
+        str | None,
+        typer.Option(metavar="N|A:B", help=("The first N CPIs, or those from A up to B, counted from 0.")),
+    ] = None,
+    gates: Annotated[
+        str | None,
+        typer.Option(metavar="N|A:B", help=("One range gate, or those from A up to B, counted from 0.")),
+    ] = None,
     force: options.Force = False,
 ) -> None:
     """Write a recording's tensors or raw IQ for other programs."""

@@ -19,7 +19,7 @@ OptionalConfig: TypeAlias = Annotated[
     Path | None, typer.Option("--config", "-c", help="The bench's YAML file. A recording holds its own.")
 ]
 Calibration: TypeAlias = Annotated[
-    Path | None, typer.Option("--calibration", help="A file from `tbmimo calibrate`.")
+    Path | None, typer.Option("--calibration", help="A calibration file, as written by `tbmimo calibrate`.")
 ]
 Output: TypeAlias = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
 Force: TypeAlias = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
@@ -33,13 +33,17 @@ Method: TypeAlias = Annotated[
     ),
 ]
 Targets: TypeAlias = Annotated[
-    int | None, typer.Option("--targets", min=1, help="How many targets there are. Counted if not given.")
+    int | None,
+    typer.Option("--targets", min=1, help=("How many targets there are. Default: estimate the number.")),
 ]
 Jobs: TypeAlias = Annotated[
     int, typer.Option("--jobs", "-j", min=1, help="Worker processes on this machine.")
 ]
 Scheduler: TypeAlias = Annotated[
-    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Use an existing Dask cluster instead.")
+    str | None,
+    typer.Option(
+        "--scheduler", metavar="ADDRESS", help=("Use the Dask cluster at this address in place of --jobs.")
+    ),
 ]
 
 

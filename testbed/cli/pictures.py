@@ -77,7 +77,7 @@ def plot(
     targets: options.Targets = None,
     force: options.Force = False,
 ) -> None:
-    """Draw a config, a recording or a calibration: layout, beams, waveforms, maps or errors."""
+    """Draw a config, a recording or a calibration. It shows layout, beams, waveforms, maps or errors."""
     from tbmimo import drawing
 
     output = _destination(output, "-plot.png", source)

@@ -34,7 +34,9 @@ def capture(
     uri: options.Uri,
     config: options.Config,
     output: options.Output,
-    cpis: Annotated[int, typer.Option(min=1, help="How many CPIs to record.")] = 10,
+    cpis: Annotated[
+        int, typer.Option(min=1, help=("How many CPIs (coherent processing intervals) to record."))
+    ] = 10,
     calibration: options.Calibration = None,
     raw: Raw = False,
     force: options.Force = False,
@@ -69,21 +71,36 @@ def estimate(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object for each CPI.")] = False,
     cpis: Annotated[
         str | None,
-        typer.Option(metavar="N|A:B", help="The first N CPIs, or a slice. Default: all; 10 of sim:"),
+        typer.Option(
+            metavar="N|A:B",
+            help=(
+                "The first N CPIs, or those from A up to B, counted from 0. Default: all of a recording, 10 "
+                "from the simulator, and a board until Ctrl-C."
+            ),
+        ),
     ] = None,
-    gates: Annotated[str | None, typer.Option(metavar="A:B", help="A slice of a recording's gates.")] = None,
+    gates: Annotated[
+        str | None,
+        typer.Option(metavar="A:B", help=("A recording's range gates from A up to B, counted from 0.")),
+    ] = None,
     follow: Annotated[bool, typer.Option("--follow", help="Follow a recording while it is written.")] = False,
     paced: Annotated[bool, typer.Option("--paced", help="Replay at the recorded pace.")] = False,
     false_alarm: Annotated[
-        float | None, typer.Option(help="The chance that counting finds a target in pure noise.")
+        float | None,
+        typer.Option(help=("The chance that noise alone gives a target in one CPI. Default: 0.002")),
     ] = None,
     reshape: Annotated[
-        str | None, typer.Option(metavar="F|T", help="Force a reshape in vandermonde.")
+        str | None,
+        typer.Option(
+            metavar="F|T", help=("Make vandermonde use this one of the paper's two reshapes of the tensor.")
+        ),
     ] = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Save the results as .csv, .jsonl or .mat.")
     ] = None,
-    record: Annotated[Path | None, typer.Option(help="Also record the frames to this file.")] = None,
+    record: Annotated[
+        Path | None, typer.Option(help=("Also record the tensors to this HDF5 file, as capture does."))
+    ] = None,
     raw: Raw = False,
     force: options.Force = False,
     jobs: options.Jobs = 1,

@@ -72,7 +72,9 @@ def init(
             help="sim, pluto, fmcomms2, fmcomms5, adrv9009-zu11eg, ad9081, quad-mxfe or phaser.",
         ),
     ],
-    room: Annotated[bool, typer.Option("--room", help="A bench and a scene for a room.")] = False,
+    room: Annotated[
+        bool, typer.Option("--room", help=("Set it up for indoors, with a simulated room as its scene."))
+    ] = False,
 ) -> None:
     """Print a commented, working config for a board."""
     from tbmimo.starters import starter_text

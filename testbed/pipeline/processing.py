@@ -63,7 +63,10 @@ class Processor:
 
     def __init__(self, header: Header, sent_with: Header | None = None, marker: int | None = None) -> None:
         if header.plan is None:
-            raise InputError("This source has no pulse plan, so its samples cannot be processed.")
+            raise InputError(
+                "This source does not say which pulses were sent, so its samples cannot be processed. "
+                "Import them with the config that sent them."
+            )
         self.header, self._plan = header, header.plan
         bench, config = header.bench, header.bench.config
         self._calibration = calibration = header.calibration

@@ -48,7 +48,8 @@ class Revised(Source):
                 )
             if gates is not None:
                 raise InputError(
-                    "`gates` selects recorded gates. To process raw IQ again, set range instead."
+                    "`gates` selects recorded gates. To process raw IQ again, set range.min_m and "
+                    "range.max_m instead."
                 )
             self._processors = Processors(self.header, sent_with=recorded)
         elif calibration is not None and calibration.channel_gain is not None:

@@ -70,7 +70,8 @@ def open(
             )
         if gates is not None or follow or paced:
             raise InputError(
-                "`gates`, `follow` and `paced` are for recordings. A radio's gates are set by range."
+                "`gates`, `follow` and `paced` are for recordings. A radio's gates are set by range.min_m "
+                "and range.max_m."
             )
         default = slice(SIMULATED_CPIS if uri.lower() == SIMULATOR else None)
         live = LiveSource(uri, bench, corrections, selection or default, raw)

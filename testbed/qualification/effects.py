@@ -37,7 +37,12 @@ class Effects:
         self._radio.transmit(self._comb.drive)
         counts = [self._comb.breaks(self._capture().samples, noise) for _ in range(captures)]
         if not (judged := [count for count in counts if count is not None]):
-            yield Check("Continuity", "-", "skipped", "No receiver hears enough to tell. Use cables.")
+            yield Check(
+                "Continuity",
+                "-",
+                "skipped",
+                "No receiver hears enough to tell. Use attenuated cables from TX to RX.",
+            )
             return
         broken = sum(count > 0 for count in judged)
         note = (
@@ -56,7 +61,12 @@ class Effects:
             for name, band in self._named(levels.by_port_db(transmit, by_band=True), transmit).items()
         }
         if not ripples:
-            yield Check("Passband", "-", "skipped", "No receiver hears enough to tell. Use cables.")
+            yield Check(
+                "Passband",
+                "-",
+                "skipped",
+                "No receiver hears enough to tell. Use attenuated cables from TX to RX.",
+            )
             return
         port = max(ripples, key=ripples.__getitem__)
         note = (
@@ -82,7 +92,12 @@ class Effects:
                 self._radio.adjust(self._config.radio)
             changes = self._named(after.by_port_db(transmit) - before.by_port_db(transmit), transmit)
             if not changes:
-                yield Check(name, "-", "skipped", "No receiver hears enough to tell. Use cables.")
+                yield Check(
+                    name,
+                    "-",
+                    "skipped",
+                    "No receiver hears enough to tell. Use attenuated cables from TX to RX.",
+                )
                 continue
             port = max(changes, key=lambda port: abs(changes[port][0] - step_db))
             figure = f"a step of {step_db:+.1f} dB gave {changes[port][0]:+z.1f} dB"

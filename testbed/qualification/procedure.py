@@ -100,7 +100,7 @@ class Qualification:
 
     def _missing_marker(self) -> str:
         if self._plan.ramps is not None:
-            return "the scene moves, and the software switch needs it still"
+            return "something moves, and radio.tx_switch: software needs a still scene"
         return ports.NOT_LOOPED if self._switched else ports.missing_marker(self._wiring)
 
     def _silence(self) -> Iterator[Check]:
@@ -207,7 +207,11 @@ class Qualification:
         capture = self._capture()
         pulses = cut_pulses(capture.samples, self._plan, self._has_reference)
         if weights[0].size == 1 or pulses.flags or Flag.LOST_SAMPLES in capture.flags:
-            reason = "There is only one waveform." if weights[0].size == 1 else "It needs a sound capture."
+            reason = (
+                "There is only one waveform."
+                if weights[0].size == 1
+                else ("It needs an aligned capture with no lost samples.")
+            )
             yield Check("Orthogonality", "-", "skipped", reason)
             return
         matched = MatchedFilter.of_plan(self._plan, gate_lags(self._bench.config))
@@ -218,7 +222,10 @@ class Qualification:
         noise = np.median(np.var(gates, axis=-1)) / gates.shape[-1]
         beyond = max(power.max() - 10 * noise, 0) / own
         figure = f"crosstalk {in_db(power.max() / own)}" + ", the noise" * (not beyond)
-        note = "Waveforms mix. Look for clipping, IQ imbalance, or strong echoes beyond range.max_m."
+        note = (
+            "Waveforms mix: one that was sent alone shows in the others. Look for clipping, IQ imbalance, "
+            "or strong echoes beyond range.max_m."
+        )
         yield graded("Orthogonality", figure, 10 * np.log10(beyond + 1e-20), CROSSTALK_DB, "dB", note)
 
     def _mute(self) -> Iterator[Check]:

@@ -118,7 +118,7 @@ def _sweeping(beats: ComplexArray) -> Check:
         return Check("Ramp", "echoes have beats", "pass")
     if scatter > least:
         return Check("Ramp", "-", "skipped", "No receiver hears enough to tell. Raise the gains.")
-    note = "Nothing has a beat, so the carrier does not sweep. Check the ribbon cable to the Pluto."
+    note = "No echo has a beat frequency, so the carrier does not sweep. Check the ribbon cable to the Pluto."
     return Check("Ramp", "no beat", "FAIL", note)
 
 
@@ -137,6 +137,9 @@ def _timing(beats: ComplexArray) -> Check:
     creep, doubt = abs(float(creeps.mean())), 3 * float(creeps.std(ddof=1)) / np.sqrt(count)
     if doubt > CREEP_SAMPLES[1]:
         return unseen
-    note = "The ramps creep against the samples, so still things would seem to move. Report this."
+    note = (
+        "The ramps creep against the sample clock, so still things would seem to move. No setting mends "
+        "that: report it as a bug, with this output."
+    )
     unit = "samples a ramp"
     return graded("Ramp timing", f"{creep:.2f} {unit}", creep - doubt, CREEP_SAMPLES, unit, note)

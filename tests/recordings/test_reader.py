@@ -65,7 +65,7 @@ def test_selects_cpis_and_gates(tmp_path):
         ({"cpis": slice(6, 9)}, "holds 6"),
         ({"gates": slice(3, 4)}, "gates 0 to 2"),
         ({"cpis": slice(0, 2, 0)}, "step"),
-        ({"cpis": slice(0, -1), "follow": True}, "Following"),
+        ({"cpis": slice(0, -1), "follow": True}, "is not known yet"),
     ],
 )
 def test_an_impossible_selection_is_refused(path, options, message):

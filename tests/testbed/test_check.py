@@ -15,7 +15,7 @@ CIRCLE = {"rx": {"count": 5, "radius": 0.35}}
 def test_a_receive_only_line_is_told_what_the_default_method_does():
     figures = check_bench(make_bench(array=LINE)).figures
     assert figures["Unambiguous sector"].startswith("+-90.0 deg")
-    assert figures["Most targets"].startswith("3 fluctuating ones in each gate by ml")
+    assert figures["Most targets"].startswith("3 in each gate by ml")
     assert "vandermonde" not in str(figures)
 
 

@@ -53,7 +53,7 @@ def test_a_healthy_board_passes(name):
         ("fmcomms5", {"dead_tx_ports": [2]}, "Ports", "TX port 2 is dead"),
         ("fmcomms5", {"dead_rx_ports": [1]}, "Ports", "RX port 1 is dead"),
         ("fmcomms5", {"dead_rx_ports": [3]}, "Alignment", "does not reach RX port 3"),
-        ("fmcomms5", {"swapped_rx_ports": [[0, 3]]}, "Ports", "RX port 3 hears more than the reference"),
+        ("fmcomms5", {"swapped_rx_ports": [[0, 3]]}, "Ports", "RX port 3 should hear only the reference"),
         ("pluto", {"dead_tx_ports": [0]}, "Ports", "TX port 0 is dead"),
         ("pluto", {"extra_rx_gain_db": {1: 30}}, "Clipping headroom", "RX port 1 clips"),
         ("pluto", {"drift_deg_per_cpi": 5}, "Common drift", "drifts"),

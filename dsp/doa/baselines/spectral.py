@@ -65,7 +65,7 @@ def beamformer(tensor: ComplexArray, bench: Bench, request: Request, /) -> Resul
         root = np.asarray(np.linalg.qr(snapshots.T / np.linalg.norm(snapshots), mode="r")).T
         return Found(aperture.peaks(bench, root, count), aperture.name)
 
-    limit = len(aperture.channels) - 1, "one less than the channels"
+    limit = len(aperture.channels) - 1, "one less than the number of channels"
     return run_baseline("beamformer", tensor, bench, request, limit, find, aperture.parts)
 
 
@@ -86,7 +86,10 @@ def music(tensor: ComplexArray, bench: Bench, request: Request, /) -> Result:
         *_, aperture, subspace = max(attempts, key=lambda attempt: attempt[:2])
         return Found(aperture.peaks(bench, subspace.basis, count), aperture.name)
 
-    limit = max(own.max_targets(tensor) for own in apertures), "fewer than channels, at most snapshots"
+    limit = (
+        max(own.max_targets(tensor) for own in apertures),
+        "fewer than there are channels, and no more than there are snapshots",
+    )
     return run_baseline("music", tensor, bench, request, limit, find, apertures[0].parts)
 
 

@@ -53,9 +53,9 @@ def check_identifiable(method: str, bench: Bench, parts: str) -> None:
     if not is_identifiable(manifold_of(bench, parts)):
         sources = {"G": "origins", "X": "beams of one subarray", "GX": "origins and beams", "GXB": "elements"}
         raise InputError(
-            f"{method} reads angles from the {sources[parts]}, and on this bench those do not tell "
-            f"{'theta' if bench.geometry.is_linear else 'both theta and phi'}. "
-            "Add subarrays or beams, or set `method` to ml with calibrated receivers."
+            f"{method} reads angles from the {sources[parts]}, and on this bench those cannot determine "
+            f"{'theta' if bench.geometry.is_linear else 'both theta and phi'}. Add subarrays or beams, or "
+            "set `method` to ml with calibrated receivers."
         )
 
 

@@ -96,7 +96,7 @@ def test_music_smooths_one_snapshot_of_a_receive_array():
         ("als", {"origins": [0, 0.5, 1]}, 2, "at most 1 target "),
         ("als-sub", {"origins": [0, 0.5, 1]}, 1, "beams of one subarray"),
         ("inter-tev", {"origins": [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]]}, 1, "depth"),
-        ("music", {"rx": [0, 0.5], "rx_calibrated": False}, 1, "do not tell theta"),
+        ("music", {"rx": [0, 0.5], "rx_calibrated": False}, 1, "cannot determine theta"),
     ],
 )
 def test_refusals_name_the_limit(method, array, targets, cause):
