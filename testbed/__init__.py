@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     )
     from tbmimo.checking import check as check
     from tbmimo.drawing import plot as plot, report as report
+    from tbmimo.dsp.doa.vandermonde.cpd import vandermonde_cpd as vandermonde_cpd
     from tbmimo.emulation import Emulator as Emulator, emulate as emulate
     from tbmimo.estimation import estimate as estimate, tracker as tracker
     from tbmimo.files import (
@@ -55,6 +56,7 @@ _NAMES = {
     "calibrating": "calibrate_background calibrate_loopback calibrate_reflector",
     "checking": "check",
     "drawing": "plot report",
+    "dsp.doa.vandermonde.cpd": "vandermonde_cpd",
     "emulation": "Emulator emulate",
     "estimation": "estimate tracker",
     "files": "export import_data info save_results",

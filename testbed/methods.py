@@ -18,7 +18,7 @@ from tbmimo.dsp.doa.methods import METHODS, estimator
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError, TbmimoError
-from tbmimo.model.geometry import unit_vectors
+from tbmimo.model.geometry import angles_deg, unit_vectors
 from tbmimo.model.protocols import Estimator
 from tbmimo.model.result import Request, Result, Target
 
@@ -90,21 +90,12 @@ class OwnEstimator:
 
     def _appraised(self, angles: RealArray, tensor: ComplexArray, bench: Bench, request: Request) -> Result:
         """Bare angles stay as they are, and get Doppler, SNR, error bars and flags as a baseline's do."""
-        from tbmimo.dsp.array.slow_time import slow_time_of
-        from tbmimo.dsp.array.steering import spatial_factors
-        from tbmimo.dsp.doa.ml import appraise
+        from tbmimo.dsp.doa.baselines.common import Found, run_baseline
 
-        directions = unit_vectors(*angles.T)
-        vectors = np.einsum("sl,kl,nl->lskn", *spatial_factors(bench, directions)).reshape(len(angles), -1)
-        pulses = tensor.shape[-1]
-        beams = np.linalg.pinv(vectors.T, rtol=1e-6) @ tensor.reshape(-1, pulses)
-        grid = np.fft.fftfreq(4 * pulses)
-        slow = slow_time_of(pulses, request.slow_time, request.moving_only)
-        dopplers = grid[np.abs(slow.to_bins(beams) @ slow.tones(grid)[:, 0].conj().T).argmax(axis=1)]
-        result, given = (
-            replace(appraise(tensor, bench, request, directions, dopplers), method=self.name),
-            angles.tolist(),
-        )
+        found, count = Found(unit_vectors(*angles.T), ""), len(angles)
+        parts, told = "GXB" if bench.rx_calibrated else "GX", replace(request, targets=count)
+        result = run_baseline(self.name, tensor, bench, told, (count, ""), lambda *_: found, parts)
+        given = angles[angles_deg(found.directions, bench.geometry.is_linear)[0].argsort()].tolist()
         targets = (
             replace(target, theta_deg=theta_deg, phi_deg=phi_deg[0] if phi_deg else None)
             for target, (theta_deg, *phi_deg) in zip(result.targets, given, strict=False)

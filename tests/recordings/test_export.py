@@ -42,7 +42,7 @@ def test_tensors_to_npy_and_mat(tmp_path):
     assert_same(np.load(tmp_path / "z.npy"), expected)
     with Recording(path, slice(1, None), slice(1, None)) as recording:
         export(recording, tmp_path / "z.mat")
-        for name, message in (("z.txt", "End its name"), ("z.sigmf-meta", "no raw IQ"), ("z.mat", "--force")):
+        for name, message in (("z.txt", "End its name"), ("z.sigmf-meta", "no raw IQ"), ("z.mat", "`force`")):
             with pytest.raises(InputError, match=message):
                 export(recording, tmp_path / name)
     found = loadmat(tmp_path / "z.mat", squeeze_me=True)

@@ -37,6 +37,8 @@ def assert_same(found, expected):
     """Equal bit for bit, through dataclasses and arrays."""
     if dataclasses.is_dataclass(expected):
         for field in dataclasses.fields(expected):
+            if field.name == "header" and expected.header is None:
+                continue  # A frame that is made by hand has no source.
             assert_same(getattr(found, field.name), getattr(expected, field.name))
     elif isinstance(expected, np.ndarray):
         assert (found.dtype, found.shape) == (expected.dtype, expected.shape)

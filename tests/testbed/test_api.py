@@ -60,7 +60,7 @@ def test_an_error_names_the_type_that_was_wanted():
     assert tbmimo.estimate(tbmimo.simulate(LINE), targets=np.int32(1), false_alarm=np.float32(0.1)).targets
 
 
-def later_the_library_names_no_option_of_the_command_line():
+def test_the_library_names_no_option_of_the_command_line():
     parts = ("model", "dsp", "hw", "calibration", "recordings", "testbed")
     for path in (path for part in parts for path in (ROOT / part).rglob("*.py") if "cli" not in path.parts):
         assert not re.search(r"(?<!`)(?<!info )(?<![\w-])--[a-z]{3,}", path.read_text("utf-8")), path
