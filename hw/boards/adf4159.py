@@ -2,16 +2,15 @@
 
 from typing import Any
 
-from tbmimo.hw.boards.attributes import Device, Setting
+from tbmimo.hw.boards.attributes import Device, Setting, require
 from tbmimo.hw.boards.board import FREQUENCY_TOLERANCE_HZ
 from tbmimo.model.ramps import Ramps
 
 #: The range of the HMC735, whose frequency the synthesiser sees divided by four.
 VCO_HZ, _PRESCALER = (10.5e9, 12.7e9), 4
 _CHANNEL = "altvoltage0"
-#: The kernel rounds a step down to 15 bits, or to 3 Hz. The ranges are wrong by as much as the sweep is.
-_SWEEP_TOLERANCE = 2e-4
-_RESOLUTION_HZ = 3.0
+#: The kernel rounds a step down to 15 bits, or to 3 Hz. Ranges are wrong by the same share.
+_STEP_TOLERANCE, _RESOLUTION_HZ = 1e-4, 4.0
 #: One plain ramp for each pulse on TXDATA, at once. MUXOUT marks its end for 41 us, which moves the switch.
 _DEBUG: dict[str, float | str] = {
     "adi,txdata-trigger-enable": "Y",
@@ -47,15 +46,18 @@ class Synthesiser:
         ]
 
     def ramping(self, ramps: Ramps) -> list[Setting]:
-        """In this order, since the kernel works each out from those before. It gives a step whole us."""
-        steps, range_hz = round(ramps.ramp_s * 1e6), round(ramps.sweep_hz / _PRESCALER)
-        slack_hz = _SWEEP_TOLERANCE * range_hz + _RESOLUTION_HZ * steps
+        """Set the step, and return the rest, in order: the kernel works each out from those before.
+
+        It rounds a step's time to whole microseconds, so the range must be an exact count of steps.
+        """
+        steps = round(ramps.ramp_s * 1e6)
+        step_hz = round(ramps.sweep_hz / _PRESCALER / steps)
         step, span, time = (
             self._chip.output(_CHANNEL, f"frequency_deviation_{name}") for name in ("step", "range", "time")
         )
+        require([step.at(step_hz, _STEP_TOLERANCE * step_hz + _RESOLUTION_HZ)])
         return [
-            step.at(round(range_hz / steps), slack_hz / steps),
-            span.at(range_hz, slack_hz),
+            span.at(step.number() * steps),
             time.at(steps),
             *(self._chip.debug(name).at(value) for name, value in _DEBUG.items()),
             self._chip.output(_CHANNEL, "ramp_mode").at("single_sawtooth_burst"),

@@ -147,6 +147,13 @@ def test_a_frame_one_tick_too_long_gives_a_still_echo_a_speed(monkeypatch):
     assert cycles == pytest.approx(1 / 8 + 500e6 / 300e-6 / 2.4e6 * 18 / 299792458, abs=0.01)
 
 
+def test_a_slow_ramp_keeps_its_length_though_its_steps_are_rounded():
+    waveform, still = {"sweep_hz": 100e6, "ramp_s": 20e-3}, {"theta_deg": 0, "range_m": 12}
+    changes = {"timing": {"pulses": 1}, "radio": {"sample_rate_hz": 0.6e6}}
+    range_m = peak_of(one_frame(IDEAL | {"targets": [still]}, waveform=waveform, **changes))[0]
+    assert range_m == pytest.approx(12, abs=0.7)
+
+
 def test_the_synthesiser_rounds_as_its_kernel_driver_does():
     with tbmimo.emulate(swept_bench(SCENE)) as board, attributes(board.uri) as attribute:
         step, span, time = (
