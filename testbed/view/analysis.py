@@ -43,18 +43,19 @@ class Snapshot:
 
 
 class Analyst:
-    """Keeps the tracks and the history. Other settings start both afresh, so that no two kinds mix."""
+    """Keeps the tracks and the history. Other settings, or another calibration, start both afresh."""
 
     def __init__(self) -> None:
         self._history: tuple[Moment, ...] = ()
-        self._solver: tuple[Settings, Callable[[Frame], Result]] | None = None
+        self._solver: tuple[object, Callable[[Frame], Result]] | None = None
 
     def solved(self, frame: Frame, settings: Settings) -> Snapshot:
-        if self._solver is None or self._solver[0] != settings:
+        premises = settings, frame.header and frame.header.calibration
+        if self._solver is None or self._solver[0] != premises:
             solve = partial(
                 estimate, method=settings.method, targets=settings.targets, false_alarm=settings.false_alarm
             )
-            self._solver, self._history = (settings, tracked(solve, frame.bench)), ()
+            self._solver, self._history = (premises, tracked(solve, frame.bench)), ()
         frame = _revised(frame, settings)
         try:
             result = replace(self._solver[1](frame), factors=None)

@@ -15,7 +15,7 @@ class Pace:
         self.count = 0
         #: The median time between CPIs, so that one stall does not hide the next. Zero until it is known.
         self.usual_s = 0.0
-        self._last_s = time.monotonic()
+        self._last_s, self._first_s = time.monotonic(), 0.0
         self._intervals_s: deque[float] = deque(maxlen=20)
 
     def tick(self) -> None:
@@ -23,6 +23,8 @@ class Pace:
         if self.count:
             self._intervals_s.append(now_s - self._last_s)
             self.usual_s = statistics.median_low(self._intervals_s)
+        else:
+            self._first_s = now_s - self._last_s
         self.count, self._last_s = self.count + 1, now_s
 
     @property
@@ -31,4 +33,4 @@ class Pace:
 
     def stalled(self, planned_s: float) -> bool:
         """`planned_s` is the least that the config lets a CPI take."""
-        return self.waited_s > max(STALL_S, STALL_INTERVALS * max(self.usual_s, planned_s))
+        return self.waited_s > max(STALL_S, STALL_INTERVALS * max(self.usual_s or self._first_s, planned_s))

@@ -151,13 +151,13 @@ const CLICKS = {
     commandWith("reflector", {theta_deg: "theta", range_m: "range", ...(state.guide.linear ? {} : {phi_deg: "phi"})}),
 };
 for (const [id, act] of Object.entries(CLICKS)) {
-  byId(id).addEventListener("click", (event) => {
+  byId(id).addEventListener("click", () => {
     refusal.until = 0;
     act();
-    // After a click, a stray Enter must not press the button again.
-    if (event.detail) byId(id).blur();
   });
 }
+// After a click with the mouse, a stray Enter or Space must not press the same thing again.
+addEventListener("click", ({detail, target}) => detail && target.matches("button, [type=checkbox]") && target.blur());
 
 const INPUTS = {
   method: (input) => ["method", {value: input.value}],
@@ -188,7 +188,7 @@ addEventListener("keydown", (event) => {
   const key = event.key.toLowerCase();
   if (key === "escape" && !state?.playback) return byId("off").click();
   if (!(key in KEYS) || event.ctrlKey || event.metaKey || event.altKey) return;
-  if (event.target.matches("input[type=number]")) return;
+  if (event.target.matches(key === " " ? "[type=number], [type=checkbox]" : "[type=number]")) return;
   const steps = key.startsWith("arrow");
   if (steps && (!state?.playback || event.target.id === "depth")) return;
   event.preventDefault();
