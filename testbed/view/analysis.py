@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
+import numpy as np
+
 from tbmimo.dsp.chain.maps import Map, frame_maps
 from tbmimo.dsp.chain.mti import for_detection
 from tbmimo.estimation import estimate, tracked
@@ -11,6 +13,7 @@ from tbmimo.marks import Levels, Moment
 from tbmimo.methods import Method
 from tbmimo.model.bench import Bench
 from tbmimo.model.errors import InputError
+from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.result import Request, Result
 from tbmimo.view.spectra import Spectra
@@ -38,6 +41,8 @@ class Snapshot:
     spectra: Spectra
     moment: Moment
     history: tuple[Moment, ...]
+    #: Zero where the frame has no ranges.
+    farthest_gate_m: float
     #: Why there is no estimate, if there is none.
     excuse: str = ""
 
@@ -72,9 +77,9 @@ class Analyst:
 
     def _snapshot(self, frame: Frame, result: Result, excuse: str = "") -> Snapshot:
         maps, moment = frame_maps(for_detection(frame)), Moment.of(frame, result)
-        return Snapshot(
-            frame.bench, result, maps, Levels.of(frame), Spectra.of(frame), moment, self._history, excuse
-        )
+        channels = Levels.of(frame), Spectra.of(frame)
+        farthest_m = 0.0 if Flag.RANGE_RELATIVE in frame.flags else float(np.nan_to_num(frame.range_m).max())
+        return Snapshot(frame.bench, result, maps, *channels, moment, self._history, farthest_m, excuse)
 
 
 def _revised(frame: Frame, settings: Settings) -> Frame:

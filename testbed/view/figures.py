@@ -28,7 +28,7 @@ class Look:
     #: The row of the range-angle map whose spectrum is shown. None: the strongest.
     gate: int | None = None
     depth_db: float = DEPTH_DB
-    #: Whether the room is drawn out to the last gate, and not only past the farthest target in the history.
+    #: Whether the room is drawn out to the last gate, and not only past the targets and their tracks.
     whole_room: bool = False
 
 
@@ -93,10 +93,10 @@ class Extent:
 class Heatmap:
     """An image of power, sent as one byte for each cell. NaN is left clear."""
 
-    def __init__(self, plot: Any) -> None:
+    def __init__(self, plot: Any, alpha: float = 1.0) -> None:
         self._source = empty_source("image", "x", "y", "dw", "dh")
         colours = LinearColorMapper(palette=interp_palette(SHADES, 255), low=1, high=255, low_color="#0000")
-        plot.image(source=self._source, color_mapper=colours)
+        plot.image(source=self._source, color_mapper=colours, global_alpha=alpha)
 
     def columns(
         self, power_db: RealArray, across: Sequence[float], up: Sequence[float], look: Look

@@ -30,6 +30,8 @@ from tbmimo.view.panels import chosen_gate
 ELLIPSE_STDS = float(np.sqrt(stats.chi2.ppf(0.95, 2)))
 #: A track is drawn once it has this many points, over so many of the last CPIs that were estimated.
 MIN_TRACK_POINTS, TRAIL_CPIS = 3, 60
+#: A target counts for the scale, and its track as alive, for so many CPIs.
+_RECENT_CPIS = 10
 #: The echoes' image has this many cells along its longer side.
 _CELLS = 240
 
@@ -74,11 +76,13 @@ def reach_m(snapshot: Snapshot, look: Look) -> float | None:
     ranges = snapshot.maps["range-angle"].y
     if ranges is not None and not ranges.field:
         return None
-    moments = (*snapshot.history, snapshot.moment)
-    farthest_m = max((t.range_m or 0 for m in moments for t in (*m.targets, *m.truth)), default=0)
+    recent = [(*m.targets, *m.truth) for m in (*snapshot.history[-_RECENT_CPIS:], snapshot.moment)]
+    groups = (*recent, *trails(snapshot.history).values())
+    farthest_m = max((target.range_m or 0 for group in groups for target in group), default=0)
     if ranges is not None and (look.whole_room or farthest_m <= 0):
         return max(ranges.edges[1], ranges.edges[1] - ranges.values[-1])
-    if farthest_m <= 0:
+    farthest_m = max(farthest_m, 0 if ranges else snapshot.farthest_gate_m)
+    if not farthest_m > 0:
         return None
     # In steps of the square root of two, so that the scale seldom changes.
     fitting_m = float(2 ** (np.ceil(2 * np.log2(1.15 * farthest_m)) / 2))
@@ -123,7 +127,7 @@ class RoomPanel:
         plot.axis.visible = plot.grid.visible = reach_m(first, look) is not None
         widest_deg = None if sector.phi_deg is None else float(np.clip(90, *sector.phi_deg))
         self._rim = floor_plan(np.linspace(*sector.theta_deg, 49), widest_deg, 1.0).astype("f4")
-        self._heatmap, self._sector = Heatmap(plot), empty_source("x", "y")
+        self._heatmap, self._sector = Heatmap(plot, alpha=0.6), empty_source("x", "y")
         self._fan: _Fan | None = None
         edge = plot.patch(source=self._sector, fill_color=None, line_color=FAINT, line_dash="dashed")
         plot.x_range, plot.y_range = (DataRange1d(renderers=[edge], range_padding=0.06) for _ in "xy")
@@ -135,7 +139,7 @@ class RoomPanel:
         plot.multi_line(source=self._lines, color="colour", alpha="alpha", line_width="width")
         plot.patches(source=self._ellipses, color="colour", fill_alpha=0.3)
         plot.scatter(source=self._truth, size=20, fill_color=None, line_color=TRUTH, line_alpha=0.8)
-        plot.scatter(source=self._targets, marker="plus", size=12, fill_color="colour", line_color=SHADES[0])
+        plot.scatter(source=self._targets, marker="plus", size=9, fill_color="colour", line_color=SHADES[0])
         plot.text(
             source=self._targets,
             x_offset=12,
@@ -149,7 +153,8 @@ class RoomPanel:
         moment, colour, tracks = snapshot.moment, colour_of(snapshot.moment), trails(snapshot.history)
         reach, power = reach_m(snapshot, look) or 1.0, snapshot.maps["range-angle"]
         placed = [target for target in moment.targets if target.range_m is not None]
-        lines = [(*_places(found), colour, 0.8, 2) for found in tracks.values()]
+        alive = {target.track for past in snapshot.history[-_RECENT_CPIS:] for target in past.targets}
+        lines = [(*_places(found), colour, 1 if n in alive else 0.3, 2) for n, found in tracks.items()]
         for targets, *style in ((moment.truth, TRUTH, 0.4, 1), (moment.targets, colour, 1, 2)):
             rays = (replace(target, range_m=reach) for target in targets if target.range_m is None)
             lines += [(*np.outer(from_above(ray), [0, 1]), *style) for ray in rays]
