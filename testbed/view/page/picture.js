@@ -11,12 +11,7 @@ function inTurn(work) {
   drawing = drawing.then(work).catch(reportError);
 }
 
-// Bokeh looks for a CSS override of each colour and font at every paint, which takes a third of its time. This
-// page has none. A release of Bokeh that does it another way is only slower.
-inTurn(() => {
-  Bokeh.require("core/visuals/visual").VisualProperties.prototype._get_css_value = () => "";
-});
-
+/** Data that are already drawn cost as much to take again as new ones. */
 function isNew(event) {
   const data = JSON.stringify(event.new);
   return drawnData.get(event.model.id) !== data && drawnData.set(event.model.id, data);
@@ -30,15 +25,17 @@ link.on("figures", ({items, maps, map, gates, ranged}) => {
   write("room-title", ranged ? "The room from above" : "Directions only: no ranges");
   byId("phi-history-figure").hidden = !("phi-history" in items);
   inTurn(async () => {
-    for (const view of panels.values()) {
+    for (const {view, views} of panels.values()) {
       Bokeh.documents.splice(Bokeh.documents.indexOf(view.model.document), 1);
       view.model.document.clear();
+      views.clear();
     }
     panels.clear();
     drawnData.clear();
     for (const [name, item] of Object.entries(items)) {
-      const [view] = (await Bokeh.embed.embed_item(item, `${name}-figure`)).roots;
-      panels.set(name, view);
+      const views = await Bokeh.embed.embed_item(item, `${name}-figure`);
+      const [view] = views.roots;
+      panels.set(name, {view, views});
       byId(`${name}-figure`).ondblclick = () => view.model.reset.emit();
     }
   });
@@ -49,7 +46,7 @@ link.on("picture", (picture) =>
     // A hidden tab gets no animation frames, and so asks for no pictures.
     requestAnimationFrame(() => link.ask("picture"));
     for (const [name, events] of Object.entries(picture.patches)) {
-      panels.get(name).model.document.apply_json_patch({events: events.filter(isNew)});
+      panels.get(name).view.model.document.apply_json_patch({events: events.filter(isNew)});
     }
     write("heading", picture.heading);
     write("time", picture.time);

@@ -4,12 +4,13 @@ import re
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 import tbmimo
 from support.browser import viewing
-from support.pictures import BOARD, PATIENCE_S, write_config
+from support.pictures import BOARD, LINEAR, PATIENCE_S, wait_until, write_config
 from support.tab import Tab
 from tbmimo.recordings.reader import Recording
 
@@ -48,6 +49,24 @@ def test_however_it_ends_the_board_is_muted_and_the_recording_whole(tmp_path, en
     assert "Traceback" not in said, said
     assert view.returncode == code, said
     assert f"Recorded {whole_cpis(tmp_path / 'r.h5')} CPIs in r.h5" in said
+
+
+def test_a_script_serves_its_own_estimator(capsys):
+    def mine(tensor, bench, request):
+        return [7.0]
+
+    with ThreadPoolExecutor(1) as thread:
+        served = thread.submit(tbmimo.serve, "sim:", LINEAR, method=mine, targets=1, port=0, browser=False)
+        printed = []
+        wait_until(lambda: printed.extend(capsys.readouterr().out.split()) or printed or served.done())
+        with Tab(printed[0]) as tab:
+            for method in ("ml", "mine"):
+                tab.do("method", value=method)
+                tab.until(lambda m=method: f"by {m}" in tab.last.get("picture", {}).get("heading", ""))
+            assert tab.last["picture"]["rows"][0][1].startswith("7.0")
+            tab.do("quit")
+            tab.until(lambda: "ended" in tab.last)
+        assert served.result() is None
 
 
 def refusal(folder, *arguments):
