@@ -136,7 +136,7 @@ def test_scrub_a_recording_whose_name_is_markup(browser, tmp_path):
         assert thetas(page) == pytest.approx([-12, 18], abs=0.5)
         assert name in page.title()
         assert not page.locator("img").count()
-        assert marks(page, "room", ESTIMATE) > 50
+        wait_until(lambda: marks(page, "room", ESTIMATE) > 20)  # Two small crosses.
         for part in page.locator("header > :visible, section, fieldset:visible").all():
             expect(part).to_be_in_viewport(ratio=0.99)
 
@@ -145,8 +145,8 @@ def test_scrub_a_recording_whose_name_is_markup(browser, tmp_path):
         page.select_option("#map", "range-angle")
         page.select_option("#method", "vandermonde")
         expect(heading).to_contain_text("CPI 2: 2 targets, by vandermonde")
+        wait_until(lambda: marks(page, "map", DOUBTED) > 50)
         assert not marks(page, "map", ESTIMATE)
-        assert marks(page, "map", DOUBTED) > 50
         page.keyboard.press("ArrowLeft")
         page.keyboard.press("ArrowLeft")
         expect(heading).to_contain_text("CPI 0")
