@@ -90,7 +90,7 @@ def _request(
     if frame.gates.ndim != 5 or frame.gates.shape[1:4] != frame.bench.shape or not frame.gates.size:
         raise InputError(
             f"The tensor has shape {frame.gates.shape[1:]}, but the bench has S, K, N = {frame.bench.shape}. "
-            "Order its axes S, K, N, Q."
+            "Give it four axes, in the order S, K, N, Q."
         )
     if (times := frame.slow_time_s) is not None and not (
         times.shape == frame.gates.shape[-1:] and (np.diff(times) > 0).all()

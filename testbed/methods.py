@@ -34,7 +34,7 @@ class EstimatorError(InputError):
 def estimator_for(method: Method) -> Estimator:
     """One of ours by its name in any letter case, or else the user's. Only an argument may name code."""
     if not isinstance(method, str):
-        return OwnEstimator(_name_of(method), method)
+        return OwnEstimator(_name_of(method), _taking_three(method))
     if method.lower() in METHODS:
         return estimator(method)
     _load(method, Path.cwd())
@@ -129,6 +129,19 @@ class OwnEstimator:
         return angles
 
 
+def _taking_three(function: Callable[..., Any]) -> Callable[..., Any]:
+    try:
+        inspect.signature(function).bind(None, None, None)
+    except TypeError as error:
+        raise InputError(
+            f"{_name_of(function)} cannot be called with a tensor, a bench and a request: {error}. "
+            "Give it those three arguments, and defaults for any other."
+        ) from None
+    except ValueError:
+        pass  # A compiled function may have no signature.
+    return function
+
+
 def _name_of(function: object) -> str:
     while isinstance(function, partial):
         function = function.func
@@ -174,7 +187,7 @@ def _load(name: str, folder: Path) -> Any:
         found = getattr(found, part, None)
     if not callable(found):
         raise InputError(f"{module} has no function {path}. Check the name after the colon.")
-    return found
+    return _taking_three(found)
 
 
 def _where(error: Exception) -> str:

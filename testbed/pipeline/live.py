@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
 from tbmimo.hw.boards import open_board, violations
+from tbmimo.hw.boards.library import check_uri
 from tbmimo.hw.sim.radio import SimulatedRadio
 from tbmimo.model.bench import Bench
 from tbmimo.model.calibration import Calibration
@@ -37,6 +38,8 @@ _Item: TypeAlias = tuple[int, list[Capture], Processor, str] | BaseException | N
 
 def open_radio(uri: str, bench: Bench) -> tuple[Radio, Header]:
     """Open a radio, silent, once the config has passed every limit; and the header of its captures."""
+    if uri.lower() != SIMULATOR:
+        check_uri(uri)
     header = plan_header(bench)
     bench, config, plan = header.bench, header.bench.config, header.plan
     assert plan is not None

@@ -173,7 +173,7 @@ def test_bad_data_gives_a_flag_and_no_angle(fill):
 @pytest.mark.parametrize(
     ("shape", "options", "message"),
     [
-        ((3, 4, 6, 8), {}, "Order its axes"),
+        ((3, 4, 6, 8), {}, "in the order S, K, N, Q"),
         ((4, 3, 6, 8), {"method": "magic"}, "Choose one of auto"),
         ((4, 3, 6, 8), {"targets": 0}, "whole number"),
         ((4, 3, 6, 8), {"targets": 2.5}, "whole number"),

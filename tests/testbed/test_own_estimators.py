@@ -161,10 +161,12 @@ def test_the_command_line_finds_it_by_module_and_by_entry_point(tmp_path, monkey
         ("capon", "no method 'capon'.*package.module:function"),
         ("no_such_module:scan", "no module no_such_module"),
         ("json:scan", "json has no function scan"),
+        ("json:loads", "loads cannot be called with a tensor, a bench and a request"),
+        (lambda tensor: [], "three arguments"),
         ("mine.py:scan", "For mine.py, write mine:function"),
     ],
 )
-def test_a_name_that_leads_nowhere(method, cause):
+def test_a_method_that_cannot_run(method, cause):
     with pytest.raises(api.InputError, match=cause):
         api.estimate(api.simulate(bench()), method)
 

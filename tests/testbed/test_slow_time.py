@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.io import loadmat
 
 import tbmimo
 from support.boards import CLEAN, merged, starter, starter_bench, starter_file
@@ -51,6 +52,21 @@ def test_a_walking_pace_is_resolved_at_the_captures_real_times(uneven, method):
 def test_cpis_follow_each_other_at_the_interval(uneven):
     first, second = uneven[0]
     assert (first.slow_time_s.mean(), second.time_s - first.time_s) == pytest.approx((0, 0.32), abs=0.015)
+
+
+def test_exports_keep_each_captures_time(uneven, tmp_path):
+    frames, header = uneven
+    tbmimo.record(frames, tmp_path / "run.h5")
+    assert [tbmimo.export(tmp_path / "run.h5", tmp_path / name) for name in ("a.mat", "a.sigmf-meta")] == [
+        2,
+        2,
+    ]
+    assert np.array_equal(loadmat(tmp_path / "a.mat")["slow_time_s"], [frame.slow_time_s for frame in frames])
+    assert tbmimo.import_data(tmp_path / "a.sigmf-meta", header.bench, tmp_path / "again.h5") == 2
+    with tbmimo.open(tmp_path / "again.h5") as source:
+        for again, frame in zip(source, frames, strict=True):
+            np.testing.assert_allclose(again.slow_time_s, frame.slow_time_s, atol=2e-6)
+            np.testing.assert_allclose(found(again), found(frame), atol=0.01)
 
 
 def test_replay_is_exact_and_may_choose_moving_targets_or_another_window(uneven, tmp_path):
