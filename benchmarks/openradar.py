@@ -13,13 +13,19 @@ from threadpoolctl import threadpool_limits
 
 import tbmimo
 from benchmarks.measure import Table, side_by_side
-from examples.openradar import range_bins
 from tbmimo.model.bench import Bench
 
 ROOT = Path(__file__).parents[1]
 MIN_FOUND, MAX_TARGETS, MAX_SLOWDOWN = 11, 80, 10
+BENCH = {"array": {"origins": [0, 2], "rx": {"count": 4, "spacing": 0.5}}, "timing": {"multiplexing": "tdm"}}
 SINES = np.linspace(-1, 1, 721)
 BEAMS = np.exp(-1j * np.pi * np.outer(np.arange(8), SINES))
+
+
+def range_bins(cube: np.ndarray) -> np.ndarray:
+    """Gates (G, S, K, N, Q) of chirps x channels x samples, whose signed 16 bits were read as unsigned."""
+    real, imaginary = (part.astype(np.uint16).view(np.int16) for part in (cube.real, cube.imag))
+    return np.fft.fft((real + 1j * imaginary) * np.hanning(cube.shape[-1])).T.reshape(-1, 2, 1, 4, len(cube))
 
 
 def plain_peaks(cube: np.ndarray) -> np.ndarray:
@@ -69,7 +75,7 @@ def main() -> None:
     if not path.exists():
         print("Skipped: give the path of OpenRadar's doppler_example_1.npy.")
         return
-    cube, bench = np.load(path), tbmimo.load_bench(ROOT / "examples" / "openradar.yaml")
+    cube, bench = np.load(path), tbmimo.load_bench(BENCH)
     result = tbmimo.estimate(frame := frame_of(cube, bench))
     found, share = movers_found(result, plain_peaks(cube)), strongest_share(result, frame)
     with threadpool_limits(1):

@@ -10,6 +10,8 @@ from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 
 #: Up to so many samples, a product with a matrix is quicker than an FFT.
 _MAX_BY_MATRIX = 64
+#: A Hann window leaves a true peak more than this share of its power, and a sidelobe far less.
+TRUE_PEAK = 0.2
 
 
 class SlowTime:
@@ -133,4 +135,8 @@ def _slow_time(pulses: int, times: bytes | None, moving_only: bool, width: int |
 def hann(bins: ComplexArray) -> ComplexArray:
     """Doppler bins (..., Q) as they are under a Hann window that leaves white noise its power."""
     padded = np.concatenate([bins[..., -1:], bins, bins[..., :1]], axis=-1)
-    return np.asarray((bins - (padded[..., 2:] + padded[..., :-2]) / 2) / 1.5**0.5)
+    windowed: ComplexArray = padded[..., 2:] + padded[..., :-2]
+    windowed *= -0.5
+    windowed += bins
+    windowed *= 1.5**-0.5
+    return windowed

@@ -15,7 +15,7 @@ from tbmimo.dsp.array.slow_time import SlowTime
 from tbmimo.dsp.array.steering import power
 from tbmimo.dsp.detect.detector import MIN_CFAR_GATES, Detections, detect
 from tbmimo.dsp.detect.multipath import Sightings, genuine
-from tbmimo.dsp.detect.noise import order_statistic
+from tbmimo.dsp.detect.noise import beam_interference
 from tbmimo.dsp.detect.ranges import RangeAxis
 from tbmimo.dsp.detect.spill import MAX_ERROR
 from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
@@ -24,9 +24,11 @@ from tbmimo.model.result import Factors
 
 #: A cluster speaks for targets that peak within so many gates of it: the half of a main lobe within 10 dB.
 _REACH = 1.6
-#: Two targets are one if they share this much of their power in direction and in Doppler, and the range
-#: profile between them stays above this share of the weaker: Rayleigh's criterion, at 3 dB.
+#: Two targets are one if they share this much of their power in direction, are neighbours in Doppler, and the
+#: range profile between them stays above this share of the weaker: Rayleigh's criterion, at 3 dB.
 _ALIKE, _DIP = 0.5, 0.5
+#: Smoothed over three bins, the spectra of echoes two bins apart share this much of their power.
+_NEIGHBOURS = 0.1
 #: Interpolation between gates is good to this share of one.
 _INTERPOLATION_STD = 0.02
 _RIDGE, _TINY = 1e-9, 1e-300
@@ -88,9 +90,7 @@ def locate(
     distances = distances + offsets / 2
 
     if axis.gates >= MIN_CFAR_GATES:
-        # What fills every gate of one beam is interference. The noise itself has been tested against already.
-        interference = order_statistic(profiles, 1, quartile=True) - 2 * detections.floor.min()
-        real &= energies > detections.margin * interference
+        real &= energies > detections.margin * beam_interference(profiles, detections.floor.min())
     spectra = np.abs(slow.to_bins(signals))
     dopplers = power(spectra) @ np.abs(slow.dopplers)
     apart = np.abs(peaks[:, None] - peaks)
@@ -103,7 +103,7 @@ def locate(
 
     # Of two sights of one target the nearer counts, and of two parts of one the stronger.
     smoothed = _unit(spectra + np.roll(spectra, 1, axis=1) + np.roll(spectra, -1, axis=1))
-    same = (power(alike) > _ALIKE) & ((smoothed @ smoothed.T) ** 2 > _ALIKE) & ~together
+    same = (power(alike) > _ALIKE) & ((smoothed @ smoothed.T) ** 2 > _NEIGHBOURS) & ~together
     low, high = _extent(profiles, tops, _DIP * energies)
     same &= (low[:, None] - 1 < peaks) & (peaks < high[:, None] + 1)
     better = np.where(

@@ -8,13 +8,13 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from tbmimo.dsp.array.grid import grid_of
-from tbmimo.dsp.array.manifold import Manifold, manifold_of
+from tbmimo.dsp.array.manifold import Manifold, manifold_of, points_at
 from tbmimo.dsp.array.peaks import peak_offset
-from tbmimo.dsp.array.slow_time import SlowTime, slow_time_of
+from tbmimo.dsp.array.slow_time import TRUE_PEAK, SlowTime, slow_time_of
 from tbmimo.dsp.array.steering import phasors, power
 from tbmimo.dsp.detect.background import Residue, path_change, residue_of
 from tbmimo.dsp.detect.cfar import cell_chance, f_quantile, gamma_quantile
-from tbmimo.dsp.detect.noise import order_statistic, receive_whitener
+from tbmimo.dsp.detect.noise import beam_interference, order_statistic, receive_whitener
 from tbmimo.dsp.detect.ranges import RangeAxis
 from tbmimo.dsp.detect.spill import MAX_DRIFT
 from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
@@ -123,14 +123,33 @@ def _search(frame: Frame) -> Detections:
         powers = power(outputs)
         beams = powers.argmax(axis=2)
         best = _between_bins(outputs, beams, np.take_along_axis(powers, beams[..., None], 2)[..., 0], needed)
-        if residue is not None and frame.background is not None:
-            static = bench.timing.by_slot(frame.background / unit, axis=1).reshape(gates, 1, size)
-            in_beam = power(_steered(frame, axis, manifold, static, None)[np.arange(gates), 0, beams[:, 0]])
-            needed[:, 0] += path_change(in_beam * pulses, residue.energy / unit**2, size, margin)
+        if (
+            residue is not None
+            and frame.background is not None
+            and len(rows := np.flatnonzero(best[:, 0] > needed[:, 0]))
+        ):
+            static = bench.timing.by_slot(frame.background[rows] / unit, axis=1).reshape(len(rows), size)
+            points = points_at(
+                grid_of(manifold).directions[beams[rows, 0]], 0.0, manifold.curvatures(axis.range_m[rows])
+            )
+            in_beam = power(np.vecdot(manifold.steering(points), static)) * pulses
+            needed[rows, 0] += path_change(in_beam, residue.energy[rows] / unit**2, size, margin)
         found.append(
             _peaks(axis, best / needed, best, lambda rows, bins, own: powers[rows, bins, beams[own, bins]])
         )
+        if interference.any():
+            # What fills all gates may come from one direction, so it is measured in each peak's own beam.
+            for index, (places, bins, heights, ratios) in enumerate(found):
+                rows = np.rint(places).astype(int)
+                clutter = beam_interference(powers[:, bins, beams[rows, bins]].T, noise.min())
+                found[index] = places, bins, heights, np.where(best[rows, bins] > margin * clutter, ratios, 0)
     places, bins, heights, ratios = (np.concatenate(part) for part in zip(*found, strict=True))
+    if pulses >= 8:
+        # A Doppler sidelobe is no peak. A Hann window takes it away.
+        rows = np.rint(places).astype(int)
+        before, own, after = cells[rows, (bins + np.arange(-1, 2)[:, None]) % pulses]
+        windowed = power(own - (before + after) / 2).sum(axis=1) / 1.5
+        ratios = ratios * (windowed > np.minimum(TRUE_PEAK * energy[rows, bins], summed[rows, bins]))
     if passed := bool((ratios >= 1).any()):
         order = np.argsort(-heights, kind="stable")
         order = order[ratios[order] >= 1]

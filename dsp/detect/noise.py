@@ -28,6 +28,11 @@ def order_statistic(powers: RealArray, dof: float, axis: int = -1, quartile: boo
     return np.asarray(ranked / gamma_quantile(dof, -0.674 if quartile else 0.0))
 
 
+def beam_interference(profiles: RealArray, noise: float) -> RealArray:
+    """What fills all gates of range profiles (n, G) beyond their noise, and its quartile's scatter."""
+    return order_statistic(profiles, 1, quartile=True) - 2 * noise
+
+
 def noise_along_doppler(energy: RealArray, dof: RealArray) -> tuple[RealArray, RealArray]:
     """The noise power in each Doppler bin (B, Q), and the degrees of freedom that it was measured on.
 
@@ -74,6 +79,9 @@ def receive_whitener(cells: ComplexArray, energy: RealArray, receivers: int) -> 
     covariance = (snapshots.T @ snapshots.conj()).astype(complex)
     if energy.ravel()[quiet].mean() < _SIDELOBES * energy.max():
         covariance = np.diag(covariance.diagonal())
+    # No eigenvalue exceeds the largest sum of a row (Gershgorin).
+    if np.abs(covariance).sum(axis=1).max() <= UNEQUAL * covariance.diagonal().real.min():
+        return None
     values, vectors = np.linalg.eigh(covariance)
     # A sample covariance's eigenvalues spread by this much about the true one (Marchenko and Pastur).
     typical = values[(receivers - 1) // 2] * (1 + (receivers / len(snapshots)) ** 0.5) ** 2

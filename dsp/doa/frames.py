@@ -24,8 +24,8 @@ from tbmimo.model.result import Factors, Request, Result, Target
 
 #: A frame with more clusters than this, and more pulses, has them cut out of its Doppler spectrum.
 _MAX_WHOLE_CLUSTERS, _MAX_WHOLE_PULSES = 8, 64
-#: A cut has an eighth of the bins but at least 16. Its outer three on each side are only margin.
-_CUTS, _MIN_CUT, _CUT_MARGIN = 8, 16, 3
+#: A cut has a sixteenth of the bins but at least 8. Its outer three on each side are only margin.
+_CUTS, _MIN_CUT, _CUT_MARGIN = 16, 8, 3
 
 
 def estimate_frame(frame: Frame, estimator: Estimator, request: Request) -> Result:
@@ -128,7 +128,7 @@ def _joined(
         ]
         bins = np.array([target.doppler or 0.0 for target in targets]) * slow.pulses - centres
         offsets = np.abs((bins + slow.pulses / 2) % slow.pulses - slow.pulses / 2) / (
-            len(run) / 2 - _CUT_MARGIN + 1
+            len(run) / 2 - _CUT_MARGIN + 1.5
         )
     located = locate(frame, slow, factors, _directions(targets), places[owners], owners, offsets)
     order = np.argsort(-located.energies, kind="stable")

@@ -49,7 +49,8 @@ def compare_lobes(disturbance: Disturbance, levels: RealArray) -> tuple[Echoes |
     each = np.arange(len(rows))
     powers[each, alias] *= ~clusters.grid.near(own[:, :3])
     margin = surely * (DECISIVE - prior_odds(clusters, own))
-    if not len(near := np.flatnonzero(powers.max(axis=(1, 2)) > GRID_LOSS * (energy - margin))):
+    rivalled = powers.max(axis=(1, 2)) > GRID_LOSS * (energy - margin)
+    if not len(near := np.flatnonzero(rivalled & ~disturbance.poor[rows, index])):
         return None, ambiguous
     rows, index = rows[near], index[near]
     own, level, surely, dof = own[near], level[near], surely[near], dof[near]
@@ -69,7 +70,13 @@ def compare_lobes(disturbance: Disturbance, levels: RealArray) -> tuple[Echoes |
         background=None,
     )
     variance = (fit.variance[rows] / sizes).clip(max=1e-3)[copies]
-    trials = refine(alone, Echoes.tones(starts, np.ones((len(starts), 1), bool), 1), variance, 0.0, 6)
+    trials = refine(
+        alone,
+        Echoes.tones(starts, np.ones((len(starts), 1), bool), 1),
+        variance,
+        0.0,
+        manifold.angles * (1 if clusters.hurried else 3),
+    )
     points, costs = (
         trials.echoes.points.reshape(len(near), -1, 5),
         trials.cost.reshape(len(near), -1) * sizes[:, None],
@@ -86,7 +93,7 @@ def compare_lobes(disturbance: Disturbance, levels: RealArray) -> tuple[Echoes |
     )
     odds = np.where(apart, np.sign(gains) * evidence + priors - priors[:, :1], -np.inf)
     best, each = odds.argmax(axis=1), np.arange(len(near))
-    ambiguous[rows, index] = odds[each, best] > -DECISIVE
+    ambiguous[rows, index] = np.abs(odds[each, best]) < DECISIVE
     if not (moves := odds[each, best] > UNLIKELY / 20).any():
         return None, ambiguous
     moved = echoes.points.copy()

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tbmimo.dsp.array.slow_time import hann
+from tbmimo.dsp.array.slow_time import TRUE_PEAK, hann
 from tbmimo.dsp.array.steering import power
 from tbmimo.dsp.detect.cfar import f_quantile, gamma_quantile
 from tbmimo.dsp.detect.noise import noise_along_doppler
@@ -21,8 +21,6 @@ from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 #: Receivers' noise is never quite independent, so a band must have this share of its power more in one beam,
 #: however long it is observed: the "SNR wall" of Tandra and Sahai (2008).
 _SNR_WALL = 0.1
-#: A Hann window leaves a true peak more than this share of its power, and a sidelobe far less.
-TRUE_PEAK = 0.2
 #: The frame's own level is taken to be good to 10 %.
 _FRAME_DOF = 100
 #: Signals that share more than this of their power are in one cell: tones within half a Doppler bin.
@@ -97,9 +95,12 @@ class Disturbance:
             return fit.residual, np.ones((count, pulses))
         units = fit.signals.reshape(count, width, -1) * (self.energies[..., None] + _TINY) ** -0.5
         adjoint, residual = units.conj().swapaxes(1, 2), fit.residual.reshape(count, size, -1)
+        followers = residual @ adjoint
+        if (power(followers).sum(axis=1) < 2 * self.energy.mean(axis=1, keepdims=True) / columns).all():
+            return fit.residual, np.ones((count, pulses))
         duals = np.linalg.inv(units @ adjoint + 1e-6 * np.eye(width)) @ units
         kept = 1 - (units.conj() * duals).real.sum(axis=1).reshape(count, columns, pulses).mean(axis=1)
-        return (residual - (residual @ adjoint) @ duals).reshape(fit.residual.shape), kept * (kept > 0.1)
+        return (residual - followers @ duals).reshape(fit.residual.shape), kept * (kept > 0.1)
 
     @cached_property
     def sidelobes(self) -> BoolArray:
@@ -269,7 +270,7 @@ class Disturbance:
         chance = count * np.log(np.e * directions / count) + cells.dof * np.log(
             (cells.left + _TINY) / (rest + cells.left + _TINY)
         )
-        return np.asarray((crowd > 1) & (cells.excess > 0) & (chance > np.log(_BY_CHANCE)))
+        return np.asarray((crowd > np.where(cells.excess > 0, 1, 2)) & (chance > np.log(_BY_CHANCE)))
 
     @cached_property
     def slopes(self) -> ComplexArray:
@@ -315,5 +316,7 @@ class Disturbance:
         pairs = (test.overlaps > SAME_CELL) & (power(self.fit.spatial) > 0.5) & (self.energies > 1)[:, None]
         cancels = (pairs & (self.energies[:, None] > self.energies[..., None])).any(axis=2)
         cancels &= (test.cells.excess > 0) | (self.statistics < 10 * test.threshold)
+        if (principal | ~self.fit.echoes.active).all() and not cancels.any():
+            return test.threshold
         spill = np.where(self.poor, np.inf, test.cells.spill())
         return np.asarray(test.threshold + np.where(cancels, np.inf, np.where(principal, 0, spill)))

@@ -16,6 +16,7 @@ from tbmimo.dsp.doa.ml.model import DYNAMIC_RANGE, Clusters, Echoes
 from tbmimo.dsp.doa.ml.prepare import clusters_of
 from tbmimo.dsp.doa.ml.receivers import receiver_weights, silent_receivers
 from tbmimo.dsp.doa.ml.report import results_of
+from tbmimo.dsp.doa.ml.search import first_echoes
 from tbmimo.dsp.doa.ml.selection import fill, grow, prune, restart
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.bench import Bench
@@ -49,7 +50,7 @@ def ml_side_by_side(tensors: ComplexArray, bench: Bench, requests: Sequence[Requ
     _check_identifiable(clusters, wanted)
     if wanted == 0:
         return [Result("ml", (), "full")] * len(tensors)
-    results, disturbance = _solve(clusters, Echoes.none(clusters), sizes, wanted)
+    results, disturbance = _solve(clusters, None, sizes, wanted)
 
     poor = [row for row, result in enumerate(results) if Flag.POOR_FIT in result.flags]
     for row in (
@@ -61,7 +62,7 @@ def ml_side_by_side(tensors: ComplexArray, bench: Bench, requests: Sequence[Requ
             copies = replace(
                 copies, curvature=np.minimum(copies.curvature * [0.5, 2], 0.9 / clusters.manifold.radius)
             )
-            trials = _solve(copies, Echoes.none(copies), sizes[[row, row]], None)[0] if wanted is None else []
+            trials = _solve(copies, None, sizes[[row, row]], None)[0] if wanted is None else []
             results[row] = next((r for r in trials if r.targets and not r.flags), results[row])
     if not bench.rx_calibrated or bench.shape[2] == 1:
         return results
@@ -109,12 +110,13 @@ def _check_identifiable(clusters: Clusters, wanted: int | None, extended: bool =
 
 
 def _solve(
-    clusters: Clusters, start: Echoes, sizes: RealArray, wanted: int | None
+    clusters: Clusters, start: Echoes | None, sizes: RealArray, wanted: int | None
 ) -> tuple[list[Result], Disturbance]:
     """Count and fit; compare each echo's lobes; and if any moves, count again."""
-    variance, weak = np.full(len(clusters), DYNAMIC_RANGE), None
-    disturbance, limited = grow(refine(clusters, start, variance), wanted)
-    for attempts_left in (2, 1, 0):
+    first, noise = first_echoes(clusters) if start is None else (start, np.zeros(len(clusters)))
+    disturbance, limited = grow(refine(clusters, first, np.maximum(noise, DYNAMIC_RANGE), noise), wanted)
+    weak = None
+    for attempts_left in (0,) if clusters.hurried else (2, 1, 0):
         disturbance = prune(disturbance)
         if attempts_left == 2 and disturbance.fit.echoes.active.sum() > 1:
             disturbance = restart(disturbance)
@@ -132,6 +134,8 @@ def _solve(
             weak = None
         levels = error_levels(disturbance)
         moved, ambiguous = compare_lobes(disturbance, levels)
+        if moved is not None and not attempts_left:
+            ambiguous |= (moved.points != disturbance.fit.echoes.points).any(axis=2)
         if moved is None or not attempts_left:
             break
         variance, noise = disturbance.fit.variance.copy(), disturbance.mean_noise

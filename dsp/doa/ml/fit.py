@@ -38,8 +38,10 @@ class Fit:
         self.extended = self.widths > 0
         self.segments = segments or (Segments(echoes.bands) if self.extended.any() else None)
         #: (B, L, R, P): each steering vector and its derivatives.
-        self.jacobian = clusters.manifold.jacobian(echoes.points, clusters.is_curved, clusters.whitener)
-        self.jacobian *= echoes.active[..., None, None]
+        self.jacobian: ComplexArray = np.zeros((count, 0, 1, size), complex)
+        if width:
+            self.jacobian = clusters.manifold.jacobian(echoes.points, clusters.is_curved, clusters.whitener)
+            self.jacobian *= echoes.active[..., None, None]
         self._rows = step = self.jacobian.shape[2]
         rows = self.jacobian.reshape(count, width * step, size)
         adjoint = rows.conj()
@@ -69,7 +71,7 @@ class Fit:
             pairs = self.segments.covered[..., None] & self.segments.covered[..., None, :]
             loading = identity * (~pairs + _RIDGE)
             #: (B, C, L, L): the inverse Gram matrix of the steering vectors whose bands cover each segment.
-            self.band_inverse = np.linalg.inv(self.spatial[:, None] * pairs + loading) * pairs
+            self.band_inverse = _inverse(self.spatial[:, None] * pairs + loading) * pairs
             self._grams = (
                 self._grams - self._grams[..., ::step] @ self.band_inverse @ self._grams[:, :, ::step]
             )
@@ -77,7 +79,7 @@ class Fit:
         #: (B, L, Q)
         self.tones, self._ramps = tones[:, :, 0], tones[:, :, 1]
         gram = (self._grams[:, :, ::step, ::step] * self._inner(self.tones, self.tones)).sum(axis=1)
-        self.inverse = np.linalg.inv(gram + identity * (_RIDGE + ~has_tone[..., None]))
+        self.inverse = _inverse(gram + identity * (_RIDGE + ~has_tone[..., None]))
 
     def _inner(self, first: ComplexArray, second: ComplexArray) -> ComplexArray:
         """The inner products (B, C, I, J) over each segment, of (B, I, F Q) and (B, J, F Q)."""
@@ -186,6 +188,10 @@ class Fit:
         return np.asarray(np.maximum((self.cost - prior) / self.clusters.data[0].size, DYNAMIC_RANGE))
 
 
+def _inverse(matrices: ComplexArray) -> ComplexArray:
+    return np.asarray(np.linalg.inv(matrices) if matrices.shape[-1] > 1 else 1 / matrices)
+
+
 def _mixed(matrices: ComplexArray, signals: ComplexArray) -> ComplexArray:
     """Matrices (B, I, L) times signals (B, L, F, Q)."""
     count, width, columns, pulses = signals.shape
@@ -208,7 +214,7 @@ def refine(
     echoes: Echoes,
     variance: RealArray,
     noise: RealArray | float = np.inf,
-    iterations: int = 20,
+    iterations: int | None = None,
     start: Fit | None = None,
 ) -> Fit:
     """The fit at the nearest minimum of the cost, to well within what `noise` (B,) and the rest of the
@@ -235,12 +241,12 @@ def refine(
 
     start = start or evaluate(echoes.points)
     # A strong echo's errors leave far more than the noise, and its angle is known no better than this share
-    # of its energy allows: to a hundredth of a beamwidth.
-    coarse = 3e-4 * power(start.signals).sum(axis=(2, 3)).repeat(limits.shape[2], axis=1)
+    # of its energy allows: to a fiftieth of a beamwidth.
+    coarse = 1e-3 * power(start.signals).sum(axis=(2, 3)).repeat(limits.shape[2], axis=1)
 
     def tolerance(cost: RealArray) -> RealArray:
         # One standard error costs half the disturbance's power, so this is a fifth of one.
-        excess = np.minimum(0.002 * (cost - size * noise)[:, None], coarse)
+        excess = np.minimum(0.005 * (cost - size * noise)[:, None], coarse)
         return np.asarray(np.maximum(0.02 * np.maximum(cost / size, DYNAMIC_RANGE)[:, None], excess))
 
-    return levenberg_marquardt(evaluate, move, echoes.points, tolerance, iterations, start)
+    return levenberg_marquardt(evaluate, move, echoes.points, tolerance, iterations or clusters.steps, start)

@@ -20,6 +20,8 @@ from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 
 #: Single-precision samples have no more than this share of their energy below them: 140 dB.
 DYNAMIC_RANGE = 1e-14
+#: With more clusters than this in a frame, the work on each is cut short.
+MAX_LEISURELY = 8
 #: A bin with so many times the power of those around it is a spike. A Gaussian signal has one in 5e8 bins.
 _SPIKE = 20.0
 
@@ -41,6 +43,8 @@ class Clusters:
     #: (N, N): what the receive axis of the data has been multiplied by.
     whitener: ComplexArray | None
     false_alarm: float
+    #: Whether the frame has so many clusters that each gets only a little work.
+    hurried: bool = False
 
     def __len__(self) -> int:
         return len(self.data)
@@ -61,6 +65,11 @@ class Clusters:
         return int(self.data.shape[2])
 
     @property
+    def steps(self) -> int:
+        """The most Levenberg-Marquardt steps after each change. Only close pairs need more than a few."""
+        return 3 if self.hurried else 8
+
+    @property
     def grid(self) -> Grid:
         return grid_of(self.manifold)
 
@@ -74,6 +83,15 @@ class Clusters:
         slots = self.manifold.shape[0]
         told = self.manifold.staggered and self.manifold.bench.timing.slot_span == 1 and self.slow.pulses > 1
         return (np.arange(slots) + slots // 2) % slots - slots // 2 if told else np.zeros(1, int)
+
+    @property
+    def searched(self) -> BoolArray:
+        """Which of `slow.fine_dopplers` may hold an echo. At a cut's ends, the neighbouring cuts take
+        over."""
+        slow = self.slow
+        return np.asarray(
+            np.abs(slow.fine_dopplers) * slow.length < (slow.pulses / 2 - 1.25 if slow.is_cut else np.inf)
+        )
 
     @cached_property
     def spikes(self) -> BoolArray:

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tbmimo.dsp.array.manifold import manifold_of
+from tbmimo.dsp.array.manifold import Manifold, manifold_of
 from tbmimo.dsp.array.slow_time import hann, slow_time_of
 from tbmimo.dsp.array.steering import phasors
-from tbmimo.dsp.doa.ml.model import Clusters
-from tbmimo.model.arrays import ComplexArray, RealArray
+from tbmimo.dsp.doa.ml.model import MAX_LEISURELY, Clusters
+from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.result import Request
 
@@ -26,37 +26,42 @@ def clusters_of(
 
     def arranged(values: ComplexArray) -> ComplexArray:
         values = np.multiply(values, (1 / sizes)[:, None, None, None, None], dtype=complex, order="C")
-        values = bench.timing.by_slot(
-            values if whitener is None else whitener @ values, axis=1, overwrite=True
-        )
+        if whitener is not None:
+            values = whitener @ values
+        values = bench.timing.by_slot(values, axis=1, overwrite=True)
         return values.reshape(count, manifold.size, 1 if calibrated else receivers, -1)
 
     data, shifts = slow.to_bins(arranged(tensors)), np.zeros(count)
     floor = np.zeros((count, pulses)) if first.floor is None else np.array([r.floor for r in requests])
     if first.doppler_bins is not None:
-        data, slow = hann(data), slow_time_of(pulses, width=len(first.doppler_bins))
-        floor = np.max([np.roll(floor, shift, axis=1) for shift in (-1, 0, 1)], axis=0)
-        centres = np.array([r.doppler_bins[slow.pulses // 2] for r in requests if r.doppler_bins is not None])
-        bins, rows = (
-            (centres[:, None] + np.rint(slow.dopplers * pulses).astype(int)) % pulses,
-            np.arange(count)[:, None],
-        )
-        shifts = slow_time_of(pulses).dopplers[centres]
-        turns = phasors(-2 * np.pi * np.outer(shifts, manifold.offsets)).repeat(
-            manifold.size // len(manifold.offsets), axis=1
-        )
-        data, floor = data[rows, :, :, bins].transpose(0, 2, 3, 1) * turns[..., None, None], floor[rows, bins]
-        data = np.ascontiguousarray(data)
+        runs = np.array([request.doppler_bins for request in requests])
+        shifts, slow = slow.dopplers[runs[:, runs.shape[1] // 2]], slow_time_of(pulses, width=runs.shape[1])
+        data, floor = _cut(manifold, data, floor, runs, shifts)
     flat = data.reshape(count, -1)
     norms = np.sqrt(np.vecdot(flat, flat).real) + 1e-150
     data *= (1 / norms)[:, None, None, None]
-    sizes = sizes * norms
-    background = None
+    sizes, background = sizes * norms, None
     if any(request.nuisance is not None for request in requests):
         each = [np.zeros(bench.shape) if r.nuisance is None else r.nuisance for r in requests]
         background = arranged(np.array(each, complex)[..., None])[..., 0] * pulses**0.5
     floor = floor / sizes[:, None] / sizes[:, None]
     curvature = manifold.curvatures(np.array([request.range_m or np.nan for request in requests]))
-    return Clusters(
-        manifold, slow, data, curvature, shifts, floor, background, whitener, first.false_alarm
-    ), sizes
+    parts = data, curvature, shifts, floor, background, whitener
+    return Clusters(manifold, slow, *parts, first.false_alarm, hurried=count > MAX_LEISURELY), sizes
+
+
+def _cut(
+    manifold: Manifold, data: ComplexArray, floor: RealArray, runs: IntArray, shifts: RealArray
+) -> tuple[ComplexArray, RealArray]:
+    """Runs of bins (B, W) under a Hann window, in FFT order, with the Doppler of their middle taken out."""
+    rows, width = np.arange(len(runs))[:, None], runs.shape[1]
+    wider, order = (
+        (runs[:, :1] + np.arange(-1, width + 1)) % data.shape[3],
+        1 + np.fft.ifftshift(np.arange(width)),
+    )
+    turns = phasors(-2 * np.pi * np.outer(shifts, manifold.offsets)).repeat(
+        manifold.size // len(manifold.offsets), 1
+    )
+    data = hann(data[rows, :, :, wider].transpose(0, 2, 3, 1))[..., order] * turns[..., None, None]
+    floor = floor[rows, wider][:, order + np.arange(-1, 2)[:, None]].max(axis=1)
+    return np.ascontiguousarray(data), floor

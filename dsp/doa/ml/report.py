@@ -191,38 +191,32 @@ def _more_components(disturbance: Disturbance) -> BoolArray:
 
 
 def unexplained(disturbance: Disturbance) -> BoolArray:
-    """(B,): whether the residual holds a strong component that is no error of the array or the background.
-
-    Two steps of the power method find the largest. Noise alone has up to (sqrt(m) + sqrt(n))^2 noise powers
-    in one component of an m x n matrix, and the noise is taken as equal in each bin's channels.
-    """
+    """(B,): whether the residual holds a strong component that is no error of the array or the background."""
     fit, clusters = disturbance.fit, disturbance.fit.clusters
-    count, pulses = len(clusters), clusters.slow.pulses
     allowed = GROSS_ERROR * power(fit.signals).sum(axis=(1, 2))
     if clusters.background is not None:
-        allowed += (
-            _STRONG
-            * MAX_DRIFT
-            * power(clusters.background).sum(axis=(1, 2))[:, None]
-            * power(clusters.slow.static)
-        )
+        energy = power(clusters.background).sum(axis=(1, 2))[:, None] * power(clusters.slow.static)
+        allowed += _STRONG * MAX_DRIFT * energy
     # In each bin, what the errors may leave is taken off first.
-    kept = (
-        np.maximum(1 - allowed / (disturbance.energy + 1e-100), 0)
-        * ~disturbance.sidelobes
-        / disturbance.noise
-    )
-    rows = fit.residual.reshape(count, -1, pulses)
-    energy, size = disturbance.energy * kept, rows.shape[1]
-    vector = rows[np.arange(count), :, energy.argmax(axis=1)]
-    for _ in range(2):
-        vector = vector / (np.linalg.norm(vector, axis=1, keepdims=True) + 1e-100)
-        outputs = (vector.conj()[:, None] @ rows)[:, 0]
-        vector = (rows @ (outputs.conj() * kept)[..., None])[..., 0]
-    largest = (power(outputs) * kept).sum(axis=1)
+    weights = np.maximum(1 - allowed / (disturbance.energy + 1e-100), 0) / disturbance.noise
+    if (strong := _has_strong_component(disturbance, weights)).any():
+        return strong & _has_strong_component(disturbance, weights * ~disturbance.sidelobes)
+    return strong
+
+
+def _has_strong_component(disturbance: Disturbance, weights: RealArray) -> BoolArray:
+    """Two steps of the power method find the largest of the residual, whose bins have these weights (B, Q).
+
+    Noise alone has up to (sqrt(m) + sqrt(n))^2 noise powers in one component of an m x n matrix.
+    """
+    count, pulses = weights.shape
+    rows = disturbance.fit.residual.reshape(count, -1, pulses)
+    size, vector = rows.shape[1], rows[np.arange(count), :, (disturbance.energy * weights).argmax(axis=1)]
+    if min(size, pulses) < 2 or size * pulses < 16:
+        return np.zeros(count, bool)
+    vector = (rows @ ((vector.conj()[:, None] @ rows).conj() * weights[:, None]).swapaxes(1, 2))[..., 0]
+    powers = power(vector.conj()[:, None] @ rows)[:, 0] / (np.vecdot(vector, vector).real[:, None] + 1e-200)
     # The component itself raised the measured noise. The other components give the true one.
-    rest = ((disturbance.energy - power(outputs)) / disturbance.noise).sum(axis=1) / max(
-        (size - 1) * (pulses - 1), 1
-    )
+    rest = ((disturbance.energy - powers) / disturbance.noise).sum(axis=1) / ((size - 1) * (pulses - 1))
     edge = (size**0.5 + pulses**0.5) ** 2 * np.minimum(rest, 1) + 10
-    return np.asarray((largest > _STRONG * edge) & (min(size, pulses) > 1) & (size * pulses >= 16))
+    return np.asarray(np.vecdot(powers, weights) > _STRONG * edge)

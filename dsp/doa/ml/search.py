@@ -5,13 +5,14 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from tbmimo.dsp.array.manifold import DOPPLER, points_at
+from tbmimo.dsp.array.manifold import CURVATURE, DOPPLER, points_at
 from tbmimo.dsp.array.peaks import peak_offset
+from tbmimo.dsp.array.slow_time import TRUE_PEAK
 from tbmimo.dsp.array.steering import power
 from tbmimo.dsp.detect.cfar import SIGNIFICANT, f_quantile
 from tbmimo.dsp.detect.spill import GROSS_ERROR, ghost_margin, max_error
-from tbmimo.dsp.doa.ml.disturbance import TRUE_PEAK, Disturbance
-from tbmimo.dsp.doa.ml.model import Clusters
+from tbmimo.dsp.doa.ml.disturbance import Disturbance
+from tbmimo.dsp.doa.ml.model import Clusters, Echoes
 from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 
 #: The prior log-odds against a place outside the sector, or a Doppler beyond half a cycle: 1,000 to 1.
@@ -20,8 +21,12 @@ UNLIKELY = float(np.log(1000))
 _DOPPLERS, _DIRECTIONS = 4, 2
 #: The least share of a beam that counts as outside the fitted echoes. Less would amplify rounding.
 _MIN_VISIBLE = 0.05
+#: A peak with this share of its cluster's echoes is the first of them, whatever else there is.
+_MOST = 0.8
 #: The narrowest band that is searched for. A narrower echo shows as a tone.
 _MIN_BAND = 8
+#: No band passes its test with fewer standard deviations than this, whose chance is 3e-5.
+_MIN_BAND_SCORE = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,17 +76,89 @@ def lobes(
     return points, heights
 
 
+def _places(
+    clusters: Clusters,
+    residual: ComplexArray,
+    spectra: RealArray,
+    peaks: IntArray,
+    noise: RealArray,
+    each: int,
+) -> tuple[RealArray, RealArray]:
+    """The points (B, K `each`, 5) and powers of the best lobes at K peaks (B, K) of spectra (B, 2 Q)."""
+    slow, (count, size, columns, pulses), fine = clusters.slow, residual.shape, spectra.shape[1]
+    around = np.arange(count)[:, None], (peaks + np.array([[[-1]], [[0]], [[1]]])) % fine
+    offsets = peak_offset(*spectra[around]) if fine > 1 else 0
+    dopplers = (slow.fine_dopplers[peaks] + offsets / (2 * slow.length) + 0.5) % 1 - 0.5
+    tones = slow.tones(dopplers)[:, :, 0]
+    cells = tones.conj() @ residual.reshape(count, -1, pulses).swapaxes(1, 2)
+    snapshots = cells.reshape(count, -1, size, columns).swapaxes(2, 3).reshape(count, -1, size)
+    powers = clusters.steered(snapshots, dopplers.repeat(columns, axis=1), aliases=True)
+    powers = powers.reshape(peaks.size, columns, *powers.shape[2:]).sum(axis=1)
+    if clusters.background is not None:
+        # Each beam is scaled for what the background's free scale has taken of it.
+        patterns = clusters.background.swapaxes(1, 2)
+        taken = power(clusters.steered(patterns, np.zeros(columns))).sum(axis=1)
+        taken /= power(patterns).sum(axis=(1, 2))[:, None] * columns + 1e-30
+        taken = taken[:, None] * power(tones @ slow.static.conj())[..., None]
+        powers[:, 0] /= np.maximum(1 - taken.reshape(peaks.size, -1), _MIN_VISIBLE)
+    whole = np.vecdot(cells, cells).real - (size - 1) * columns * noise
+    points, heights = lobes(clusters, powers, noise.ravel(), dopplers.ravel(), each, whole.ravel())
+    points = points.reshape(count, -1, 5)
+    points[..., CURVATURE] = clusters.curvature[:, None]
+    return points, heights.reshape(count, -1)
+
+
+def first_echoes(clusters: Clusters) -> tuple[Echoes, RealArray]:
+    """A start that spares a round of search: each cluster's strongest peak, where that holds most of its
+    energy or there is no time to choose. Also a first measure (B,) of the noise."""
+    count, size, columns, pulses = clusters.data.shape
+    if pulses < _MIN_BAND or clusters.background is not None:
+        return Echoes.none(clusters), np.zeros(count)
+    energy = power(clusters.data).sum(axis=(1, 2))
+    noise = (
+        clusters.floor.min(axis=1)
+        if clusters.slow.is_cut
+        else np.sort(energy)[:, pulses // 2] / (size * columns)
+    )
+    needed = _noise_threshold(columns, clusters.chance) * noise
+    if not clusters.hurried:
+        needed = np.maximum(needed, _MOST * (1 - noise * clusters.data[0].size))
+    if not (
+        energy[:, (np.arange(pulses) + np.arange(-1, 2)[:, None]) % pulses].sum(axis=1).max(axis=1) > needed
+    ).any():
+        return Echoes.none(clusters), noise
+    energy = power(clusters.slow.spectrum(clusters.data)).sum(axis=(1, 2))
+    # A cut is centred on its own peak.
+    near = np.abs(clusters.slow.fine_dopplers) * clusters.slow.length <= (
+        1 if clusters.slow.is_cut else np.inf
+    )
+    points, heights = _places(
+        clusters, clusters.data, energy, (energy * near).argmax(axis=1)[:, None], noise[:, None], 1
+    )
+    return Echoes.tones(points, heights > needed[:, None], pulses).take(slice(None)), noise
+
+
 class Search:
     def __init__(self, disturbance: Disturbance) -> None:
         self._disturbance, self._fit, self._clusters = disturbance, disturbance.fit, disturbance.fit.clusters
-        clusters, slow = self._clusters, self._clusters.slow
-        #: (B, P, F, 2 Q), at every half bin; and for each of those its bin.
-        self._spectrum = slow.spectrum(self._fit.residual)
-        self._bins = np.arange(self._spectrum.shape[3]) // 2
-        self._energy = power(self._spectrum).sum(axis=(1, 2))
+        #: For each half bin its bin, and (B, 2 Q) the noise there.
+        self._bins = np.arange(len(self._clusters.slow.fine_dopplers)) // 2
         self._noise = disturbance.noise[:, self._bins]
-        #: (B, 2 Q): the most that the array's errors leave of the fitted echoes.
-        self._errors = max_error(clusters.manifold) * power(slow.spectrum(self._fit.signals)).sum(axis=(1, 2))
+
+    @cached_property
+    def _spectrum(self) -> ComplexArray:
+        """(B, P, F, 2 Q): the residual at every half bin."""
+        return self._clusters.slow.spectrum(self._fit.residual)
+
+    @cached_property
+    def _energy(self) -> RealArray:
+        return np.asarray(power(self._spectrum).sum(axis=(1, 2)))
+
+    @cached_property
+    def _errors(self) -> RealArray:
+        """(B, 2 Q): the most that the array's errors leave of the fitted echoes."""
+        echoes = power(self._clusters.slow.spectrum(self._fit.signals)).sum(axis=(1, 2))
+        return np.asarray(max_error(self._clusters.manifold) * echoes)
 
     @cached_property
     def _beam_powers(self) -> RealArray:
@@ -105,19 +182,30 @@ class Search:
         Without `coherent`, only Dopplers whose power summed over the channels stands out are steered.
         """
         fit, clusters, noise = self._fit, self._clusters, self._noise
-        manifold, slow, (count, size, columns, fine) = clusters.manifold, clusters.slow, self._spectrum.shape
-        scores = self._energy - (size * columns + SIGNIFICANT * (size * columns) ** 0.5) * noise
+        manifold, slow, (count, size, columns, _), fine = (
+            clusters.manifold,
+            clusters.slow,
+            clusters.data.shape,
+            len(self._bins),
+        )
+        quiet = size * columns + SIGNIFICANT * (size * columns) ** 0.5
+        if at_least and not coherent and (self._disturbance.energy < quiet * self._disturbance.noise).all():
+            return None
+        scores = self._energy - quiet * noise
         if coherent:
             scores = np.maximum(scores, self._beam_powers.max(axis=2) - (columns - 1) * noise)
         needed = (_noise_threshold(columns, clusters.chance) - columns + 1) * noise
-        if at_least and not (scores > at_least * needed).any():
+        if at_least and not (clusters.searched * scores > at_least * needed).any():
             return None
         ranks = scores / (needed + self._errors * (ghost_margin(manifold) / size))
         # Of the cells that pass, the strongest come first: the others may be their sidelobes.
         ranks = np.where(ranks > 1, 1 + scores, ranks)
         around = (np.arange(fine) + np.arange(-1, 2)[:, None]) % fine
-        ranks = np.where(scores >= scores[:, around].max(axis=1), ranks, -np.inf)
-        rows, kept = np.arange(count)[:, None], min(_DOPPLERS, max(slow.pulses - 1, 1))
+        ranks = np.where((scores >= scores[:, around].max(axis=1)) & clusters.searched, ranks, -np.inf)
+        rows, kept = (
+            np.arange(count)[:, None],
+            min(_DOPPLERS // (1 + clusters.hurried), max(slow.pulses - 1, 1)),
+        )
         peaks = np.argsort(-ranks, axis=1)[:, : 4 * kept]
         if (ranks[rows, peaks[:, kept:]] > 1).any() and not slow.is_cut:
             # True peaks go before Doppler sidelobes, which a Hann window takes away.
@@ -131,26 +219,7 @@ class Search:
         if at_least:
             useful = (scores > at_least * needed)[rows, peaks] & (ranks[rows, peaks] > -np.inf)
             peaks = peaks[:, : np.flatnonzero(useful.any(axis=0)).max(initial=0) + 1]
-        offsets = peak_offset(*(scores + noise)[rows, around[:, peaks]]) if fine > 1 else 0
-        dopplers = (slow.fine_dopplers[peaks] + offsets / (2 * slow.length) + 0.5) % 1 - 0.5
-        cells = slow.tones(dopplers)[:, :, 0].conj() @ fit.residual.reshape(count, -1, slow.pulses).swapaxes(
-            1, 2
-        )
-        snapshots = cells.reshape(count, -1, size, columns).swapaxes(2, 3).reshape(count, -1, size)
-        powers = clusters.steered(snapshots, dopplers.repeat(columns, axis=1), aliases=True)
-        powers = powers.reshape(peaks.size, columns, *powers.shape[2:]).sum(axis=1)
-        if clusters.background is not None:
-            # Each beam is scaled for what the background's free scale has taken of it.
-            patterns = clusters.background.swapaxes(1, 2)
-            taken = power(clusters.steered(patterns, np.zeros(columns))).sum(axis=1)
-            taken /= power(patterns).sum(axis=(1, 2))[:, None] * columns + 1e-30
-            taken = taken[:, None] * power(slow.tones(dopplers)[:, :, 0] @ slow.static.conj())[..., None]
-            powers[:, 0] /= np.maximum(1 - taken.reshape(peaks.size, -1), _MIN_VISIBLE)
-        level = noise[rows, peaks].ravel()
-        whole = np.vecdot(cells, cells).real.ravel() - (size - 1) * columns * level
-        points, _ = lobes(clusters, powers, level, dopplers.ravel(), _DIRECTIONS, whole)
-        points = points.reshape(count, -1, 5)
-        points[..., -1] = clusters.curvature[:, None]
+        points, _ = _places(clusters, fit.residual, scores + noise, peaks, noise[rows, peaks], _DIRECTIONS)
         return Candidates(points, np.zeros((*points.shape[:2], slow.pulses), bool))
 
     def band(self) -> Candidates | None:
@@ -165,15 +234,20 @@ class Search:
         order, starts, stops = _windows(pulses)
         errors = ghost_margin(clusters.manifold) * self._errors[:, ::2]
         scales = self._disturbance.dof / clusters.columns / (self._energy[:, ::2] + errors + 1e-30)
-        usable = ~self._disturbance.sidelobes & ~clusters.spikes
-        sums = np.zeros((len(clusters), pulses + 1, len(clusters.grid.directions)), np.float32)
-        np.multiply(self._beam_powers[:, 2 * order], scales[:, order, None], out=sums[:, 1:])
-        np.copyto(sums[:, 1:], 1, where=~usable[:, order, None])
-        np.cumsum(sums, axis=1, out=sums)
-        sums, widths, rows = sums[:, stops] - sums[:, starts], stops - starts, np.arange(len(clusters))
-        scores = (sums.max(axis=2) - widths) * np.sqrt(clusters.columns / widths)
-        if scores.max() < SIGNIFICANT:
-            return None
+        shares, widths, rows = (
+            self._beam_powers[:, 2 * order] * scales[:, order, None],
+            stops - starts,
+            np.arange(len(clusters)),
+        )
+        for carefully in (False, True):
+            if carefully:
+                usable = ~self._disturbance.sidelobes & ~clusters.spikes
+                shares[~usable[:, order]] = 1
+            sums = np.concatenate([0 * shares[:, :1], shares.cumsum(axis=1)], axis=1)
+            sums = sums[:, stops] - sums[:, starts]
+            scores = (sums.max(axis=2) - widths) * np.sqrt(clusters.columns / widths)
+            if scores.max() < _MIN_BAND_SCORE:
+                return None
         best = scores.argmax(axis=1)
         ranks = np.argsort(order)
         bands = (starts[best, None] <= ranks) & (ranks < stops[best, None])

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from tbmimo.dsp.detect.spill import GROSS_ERROR
 from tbmimo.dsp.doa.ml.disturbance import Disturbance
 from tbmimo.dsp.doa.ml.fit import Fit, refine
 from tbmimo.dsp.doa.ml.model import DYNAMIC_RANGE, Clusters, Echoes
@@ -15,8 +16,10 @@ from tbmimo.dsp.doa.ml.proposal import FEW_PULSES, MAX_COUNTED, PROMISING, Propo
 from tbmimo.dsp.doa.ml.search import Candidates, Search, prior_odds
 from tbmimo.model.arrays import BoolArray, RealArray
 
-#: A round refines by at most so many steps. Only close pairs need more, and they get them at the end.
-_ROUND_STEPS = 8
+#: The most rounds of search; and the most after the first echoes, in a frame that has many clusters.
+_MAX_ROUNDS, _HURRIED_ROUNDS = 2 * MAX_COUNTED, 2
+#: Echoes that inflate each other's variance by less than this stay in place when one of them goes.
+_UNCOUPLED = 1.05
 #: A crowded cell is built up again from each of so many of its echoes.
 _RESTARTS = 3
 #: Below so many products, the coherent search costs less than it takes to avoid it.
@@ -44,40 +47,40 @@ def _next(disturbance: Disturbance, enough: int | None) -> tuple[Echoes, RealArr
 
 
 def grow(fit: Fit, enough: int | None = None) -> tuple[Disturbance, BoolArray]:
-    """Add echoes while any candidate is promising. Also, which clusters stopped at `MAX_COUNTED`.
+    """Add echoes while any candidate is promising. Also, which clusters stopped at a limit.
 
     Once there are `enough`, only candidates that are plain to see are looked for.
     """
     clusters, echoes, variance = fit.clusters, fit.echoes, fit.variance.copy()
-    rows, limited = np.arange(len(clusters)), np.zeros(len(clusters), bool)
-    noise, size = np.zeros(len(clusters)), clusters.data[0].size
-    for _ in range(2 * MAX_COUNTED):
+    rows, limited, size = np.arange(len(clusters)), np.zeros(len(clusters), bool), clusters.data[0].size
+    for _ in range(_HURRIED_ROUNDS if clusters.hurried else _MAX_ROUNDS):
         disturbance = Disturbance(fit)
         more, gains, limited[rows] = _next(disturbance, enough)
-        variance[rows], noise[rows] = fit.mean_cost, disturbance.mean_noise
         if not len(going := np.flatnonzero(gains)):
             break
-        expected = np.minimum(noise[rows], np.maximum(fit.cost - gains, fit.cost / 100) / size).clip(
-            DYNAMIC_RANGE
-        )
+        noise = disturbance.mean_noise[going]
+        left = np.maximum(fit.cost - gains, fit.cost / 100)[going] / size
         own, rows = fit.clusters if len(going) == len(rows) else fit.clusters.take(going), rows[going]
-        fit = refine(own, more.take(going), expected[going], noise[rows], _ROUND_STEPS)
+        variance[rows] = np.maximum(np.minimum(noise, left), DYNAMIC_RANGE)
+        fit = refine(own, more.take(going), variance[rows], noise)
         echoes = echoes.put(rows, fit.echoes)
+    else:
+        limited[rows] = fit.cost > GROSS_ERROR + 2 * size * noise
     if len(rows) < len(clusters):
         fit = Fit(clusters, echoes.take(slice(None)), variance)
-    # The priors must be weighed by the disturbance that really remains.
-    for _ in range(6 * fit.echoes.active.any()):
-        agrees = (fit.variance < 4 * fit.mean_cost).all()
-        fit = refine(
-            clusters,
-            fit.echoes,
-            fit.variance if agrees else fit.mean_cost,
-            noise,
-            start=fit if agrees else None,
-        )
+    disturbance = disturbance if fit is disturbance.fit else Disturbance(fit)
+    return disturbance if clusters.hurried or not fit.echoes.active.any() else _settled(disturbance), limited
+
+
+def _settled(disturbance: Disturbance) -> Disturbance:
+    """Refined to the end, with the priors weighed by the disturbance that really remains."""
+    fit, noise = disturbance.fit, disturbance.mean_noise
+    for _ in range(6):
         if (fit.variance < 4 * fit.mean_cost).all():
+            fit = refine(fit.clusters, fit.echoes, fit.variance, noise, 20, fit)
             break
-    return disturbance if fit is disturbance.fit else Disturbance(fit), limited
+        fit = refine(fit.clusters, fit.echoes, fit.mean_cost, noise, 20)
+    return disturbance if fit is disturbance.fit else Disturbance(fit)
 
 
 def prune(disturbance: Disturbance) -> Disturbance:
@@ -85,25 +88,43 @@ def prune(disturbance: Disturbance) -> Disturbance:
     clusters, echoes, variance = disturbance.fit.clusters, disturbance.fit.echoes, disturbance.fit.variance
     current, rows, confirmed = disturbance, np.arange(len(clusters)), ~echoes.active
     while confirmed.size:
-        fit, thresholds, statistics = current.fit, current.thresholds, current.statistics
-        # Close neighbours would move to fill an echo's place, which may take up all but a power of that.
-        doubted = (statistics < thresholds * current.inflation**3) & ~confirmed
+        fit, thresholds, statistics, inflation = (
+            current.fit,
+            current.thresholds,
+            current.statistics,
+            current.inflation,
+        )
+        # Close neighbours would move to fill an echo's place. That leaves as little as its statistic over the
+        # cube of its variance inflation, so a fit without it has to tell. With no time for that, doubt
+        # decides.
+        doubted = (
+            statistics
+            < thresholds * np.where(inflation < _UNCOUPLED, 1, inflation ** (1 if clusters.hurried else 3))
+        ) & ~confirmed
         if not len(some := np.flatnonzero(doubted.any(axis=1))):
             break
-        # Those that nothing could save go at once.
-        hopeless = (np.isinf(thresholds) & doubted)[some]
+        # Those that no such fit could save go at once.
+        hopeless = (doubted & (np.isinf(thresholds) | (inflation < _UNCOUPLED)))[some]
         weakest = np.where(hopeless, -1, np.where(doubted, statistics, np.inf)[some]).argmin(axis=1)
         dropped = hopeless | (np.arange(doubted.shape[1]) == weakest[:, None])
         own, before = fit.clusters.take(some), fit.echoes.take(some, compact=False)
         trial = refine(
-            own, before.without(dropped), fit.variance[some], current.mean_noise[some], _ROUND_STEPS
+            own,
+            before.without(dropped),
+            fit.variance[some],
+            current.mean_noise[some],
+            1 if clusters.hurried else None,
         )
-        fails = np.flatnonzero(trial.cost - fit.cost[some] < thresholds[some, weakest])
+        fails = np.flatnonzero(
+            clusters.hurried
+            | hopeless.any(axis=1)
+            | (trial.cost - fit.cost[some] < thresholds[some, weakest])
+        )
         confirmed, rows = confirmed[some] | dropped, rows[some]
-        if len(fails) < len(some):
-            trial = Fit(own, before.put(fails, trial.echoes.take(fails, compact=False)), fit.variance[some])
         if len(fails):
-            echoes = echoes.put(rows, trial.echoes)
+            echoes = echoes.put(rows[fails], trial.echoes.take(fails, compact=False))
+        if len(fails) < len(some):
+            trial = Fit(own, echoes.take(rows, compact=False), fit.variance[some])
         current = Disturbance(trial)
     if echoes is disturbance.fit.echoes:
         return disturbance

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from tbmimo.dsp.array.manifold import DOPPLER
-from tbmimo.dsp.array.slow_time import SlowTime, hann
+from tbmimo.dsp.array.slow_time import TRUE_PEAK, SlowTime, hann
 from tbmimo.dsp.array.steering import power
-from tbmimo.dsp.doa.ml.disturbance import TRUE_PEAK, Disturbance
+from tbmimo.dsp.doa.ml.disturbance import Disturbance
 from tbmimo.dsp.doa.ml.model import Echoes
 from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 
