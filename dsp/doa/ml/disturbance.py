@@ -27,7 +27,18 @@ _FRAME_DOF = 100
 SAME_CELL = 0.4
 #: A fit that a random snapshot allows with this chance proves nothing.
 _BY_CHANCE = 0.05
+#: Noise is alike in all beams. A level that falls to a quarter once one beam is left out was no noise.
+_ONE_BEAM = 4.0
 _TINY = 1e-100
+
+
+def _beside_strongest(residual: ComplexArray) -> RealArray:
+    """The energy (B, Q) of a residual (B, P, F, Q) outside the direction of its strongest snapshot."""
+    flat = residual.reshape(*residual.shape[:2], -1)
+    energy = power(flat).sum(axis=1)
+    top = flat[np.arange(len(flat)), :, energy.argmax(axis=1)]
+    along = power(top.conj()[:, None] @ flat)[:, 0] / (energy.max(axis=1, keepdims=True) + _TINY)
+    return np.asarray(np.maximum(energy - along, 0).reshape(len(flat), *residual.shape[2:]).sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +88,12 @@ class Disturbance:
             noise, dof = noise_along_doppler(
                 self.energy if residual is fit.residual else power(residual).sum(axis=(1, 2)), self.dof * kept
             )
+            if size > 2 and (noise > _ONE_BEAM * noise.min(axis=1, keepdims=True)).any():
+                # A band of Dopplers that lies in one beam is an echo, such as a walker's, and no noise.
+                beside = _beside_strongest(residual)
+                rest, rest_dof = noise_along_doppler(beside, self.dof * kept * (1 - 1 / size))
+                is_echo = noise > _ONE_BEAM * rest
+                noise, dof = np.where(is_echo, rest, noise), np.where(is_echo, rest_dof, dof)
         floor = clusters.floor * clusters.slow.noise_gain
         agrees = noise <= floor * gamma_quantile(dof, 2.0)
         #: (B, Q): the power in one entry of each bin, and the degrees of freedom that it was measured on.

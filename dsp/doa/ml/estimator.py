@@ -57,12 +57,13 @@ def ml_side_by_side(tensors: ComplexArray, bench: Bench, requests: Sequence[Requ
         row for row, result in enumerate(results) if {Flag.POOR_FIT, Flag.AMBIGUOUS} & set(result.flags)
     ):
         if clusters.curvature[row] * clusters.manifold.bend > _DEFOCUS:
-            # So near that a wrong range blurs the beams: focus at half of it and at twice.
-            copies = clusters.take(np.full(2, row))
+            # So near that a wrong range blurs the beams: try others, from half of it to twice.
+            copies = clusters.take(np.full(4, row))
             copies = replace(
-                copies, curvature=np.minimum(copies.curvature * [0.5, 2], 0.9 / clusters.manifold.radius)
+                copies,
+                curvature=np.minimum(copies.curvature * [0.7, 1.4, 0.5, 2], 0.9 / clusters.manifold.radius),
             )
-            trials = _solve(copies, None, sizes[[row, row]], None)[0] if wanted is None else []
+            trials = _solve(copies, None, sizes[[row] * 4], None)[0] if wanted is None else []
             results[row] = next((r for r in trials if r.targets and not r.flags), results[row])
     if not bench.rx_calibrated or bench.shape[2] == 1:
         return results

@@ -21,6 +21,10 @@ _MASKED_SHARE = 1 / 6
 FEW_PULSES = 4
 #: A peak that an echo's own beam holds to this share is in its direction: within a sixth of a beamwidth.
 _SAME_DIRECTION = 0.9
+#: The width of a person, and how far one walks in a long CPI.
+_BODY_M = 0.5
+#: A body half a beamwidth wide has this share of its power beside its own beam: (pi / 2)^2 / 36.
+_MAX_GLINT = 0.07
 _TINY = 1e-100
 
 
@@ -30,7 +34,8 @@ class Proposal:
     def __init__(self, disturbance: Disturbance, candidates: Candidates) -> None:
         self._disturbance, self._candidates = disturbance, candidates
         fit, clusters, points = disturbance.fit, disturbance.fit.clusters, candidates.points
-        self._steering = steering = clusters.manifold.steering(points, clusters.whitener)
+        manifold = clusters.manifold
+        self._steering = steering = manifold.steering(points, clusters.whitener)
         self._tracks = tracks_of(disturbance, steering)
         self._is_band = bool(candidates.bands.any())
         self._tones = clusters.slow.tones(points[..., DOPPLER])[:, :, 0]
@@ -40,9 +45,17 @@ class Proposal:
             signals = np.vecdot(self._tones[:, :, None], self._tracks)[..., None] * self._tones[:, :, None]
             support = power(self._tones)
         self._energy, self._support = power(signals).sum(axis=(2, 3)), support
+        #: (B, M, L): how many beamwidths each lies from each echo, and whether one body could hold both.
+        self._apart = np.where(
+            fit.echoes.active[:, None],
+            manifold.beamwidths(points[:, :, None], fit.echoes.points[:, None]),
+            np.inf,
+        )
+        body = clusters.curvature * (_BODY_M / (manifold.bench.wavelength_m or 1) * manifold.widths[0])
+        self._in_body = self._apart < np.clip(body, 1 / 6, 1)[:, None, None]
         # The fitted echoes have taken up part of a candidate near them, which a joint fit gives back.
         spatial = fit.steering.conj() @ steering.swapaxes(1, 2)
-        visible, self._in_a_band = np.ones(self._energy.shape), np.zeros(self._energy.shape)
+        visible = np.ones(self._energy.shape)
         if not self._is_band:
             alike = spatial * (fit.tones.conj() @ self._tones.swapaxes(1, 2)) * ~fit.extended[..., None]
             visible -= (alike.conj() * (fit.inverse @ alike)).real.sum(axis=1)
@@ -51,8 +64,7 @@ class Proposal:
             shares = fit.segments.members @ (support / (support.sum(axis=2, keepdims=True) + _TINY)).swapaxes(
                 1, 2
             )
-            self._in_a_band = (taken * shares).sum(axis=1)
-            visible *= 1 - self._in_a_band
+            visible *= 1 - (taken * shares).sum(axis=1)
         if clusters.background is not None:
             alike = power(steering.conj() @ clusters.background).sum(axis=2) * (
                 support @ power(clusters.slow.static) / (support.sum(axis=2) + _TINY)
@@ -110,7 +122,12 @@ class Proposal:
             & (len(clusters.aliases) > 1)
             & ~fit.extended[:, None]
         )
-        chosen = self._promising() & ~mixed.any(axis=2) & (self._in_a_band < _SAME_DIRECTION)
+        # The parts of an extended echo have angles of their own. What they leave beside it is its glint.
+        glint = self._in_body | (
+            (self._apart < 1) & (statistics[..., None] < _MAX_GLINT * self._disturbance.energies[:, None])
+        )
+        glint &= fit.extended[:, None] & (self._test.overlaps > SAME_CELL)
+        chosen = self._promising() & ~(mixed | glint).any(axis=2)
         if not chosen.any():
             return fit.echoes, np.zeros(len(chosen)), chosen[:, 0]
         order = statistics + statistics * 1e-9 * np.arange(chosen.shape[1])
@@ -165,20 +182,21 @@ class Proposal:
             held = power(tracks @ self._tones.conj().swapaxes(1, 2)[:, None]).sum(axis=2).swapaxes(1, 2)
         soaked = (self._test.amplitudes - 1) * self._test.noise
         enough = soaked + _SAME_DIRECTION * (self._energy - soaked) - 3 * self._test.noise
-        rows, index = (chosen & (held.max(axis=2) > enough)).nonzero()
-        if len(rows):
+        # Another peak within the body counts too, but not one at the echo's own Doppler: that is a close
+        # pair.
+        ours = (held > np.maximum(enough, 0)[..., None]) | (self._in_body & (self._test.overlaps < SAME_CELL))
+        if (ours := ours & chosen[..., None]).any():
             # What fits no direction has none to share.
-            held = (
-                held * ~disturbance.of_echoes.cells.is_gross(disturbance.of_echoes.cells.excess / 2)[:, None]
-            )
-            rows, index = (chosen & (held.max(axis=2) > np.maximum(enough, 0))).nonzero()
+            cells = disturbance.of_echoes.cells
+            ours &= ~cells.is_gross(cells.excess / 2 - disturbance.glint)[:, None]
+        rows, index = ours.any(axis=2).nonzero()
         if not len(rows):
             return fit.echoes, spread
         dopplers = self._candidates.points[rows, index, DOPPLER]
         seeds = fit.clusters.slow.bins_of(dopplers)
         # Of the echoes in that direction, the nearest in Doppler.
         cycles = np.abs((fit.echoes.points[rows, :, DOPPLER] - dopplers[:, None] + 0.5) % 1 - 0.5)
-        owner = np.where(held[rows, index] > enough[rows, index, None], cycles, np.inf).argmin(axis=1)
+        owner = np.where(ours[rows, index], cycles, np.inf).argmin(axis=1)
         windows = self._candidates.bands[rows, index]
         spectra = Spectra(disturbance, rows, tracks[rows, owner], fit.signals[rows, owner], seeds, windows)
         joins = spectra.joins(fit.extended[rows, owner])
