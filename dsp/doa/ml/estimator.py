@@ -52,7 +52,6 @@ def ml_side_by_side(tensors: ComplexArray, bench: Bench, requests: Sequence[Requ
         return [Result("ml", (), "full")] * len(tensors)
     results, disturbance = _solve(clusters, None, sizes, wanted)
 
-    poor = [row for row, result in enumerate(results) if Flag.POOR_FIT in result.flags]
     for row in (
         row for row, result in enumerate(results) if {Flag.POOR_FIT, Flag.AMBIGUOUS} & set(result.flags)
     ):
@@ -67,7 +66,9 @@ def ml_side_by_side(tensors: ComplexArray, bench: Bench, requests: Sequence[Requ
             results[row] = next((r for r in trials if r.targets and not r.flags), results[row])
     if not bench.rx_calibrated or bench.shape[2] == 1:
         return results
-    poor = [row for row in poor if Flag.POOR_FIT in results[row].flags]
+    poor = [
+        row for row, result in enumerate(results) if any(Flag.POOR_FIT in t.flags for t in result.targets)
+    ]
     silent = expected = np.zeros(0, bool)
     if disturbance.fit.echoes.active.any():
         silent, expected = silent_receivers(disturbance)
@@ -82,8 +83,9 @@ def ml_side_by_side(tensors: ComplexArray, bench: Bench, requests: Sequence[Requ
                 return others
     if clusters.whitener is None and (whitener := receiver_weights(disturbance)) is not None:
         return ml_side_by_side(tensors, bench, [replace(request, whitener=whitener) for request in requests])
-    if len(poor) and manifold_of(bench, "GX").rank >= max(_MIN_FREE_CHANNELS, (wanted or 0) + 1):
-        # Starting from the full model's echoes keeps the lobes that it chose.
+    if 0 in poor and manifold_of(bench, "GX").rank >= max(_MIN_FREE_CHANNELS, (wanted or 0) + 1):
+        # Wrong receivers would show in the strongest cluster. Starting from the full model's echoes keeps the
+        # lobes that it chose.
         free, sizes = clusters_of(
             tensors[poor], peaks[poor].max(axis=1), bench, [requests[row] for row in poor], False
         )
@@ -117,7 +119,7 @@ def _solve(
     first, noise = first_echoes(clusters) if start is None else (start, np.zeros(len(clusters)))
     disturbance, limited = grow(refine(clusters, first, np.maximum(noise, DYNAMIC_RANGE), noise), wanted)
     weak = None
-    for attempts_left in (0,) if clusters.hurried else (2, 1, 0):
+    for attempts_left in (0,) if clusters.hurried else (1, 0) if len(clusters) > 1 else (2, 1, 0):
         disturbance = prune(disturbance)
         if attempts_left == 2 and disturbance.fit.echoes.active.sum() > 1:
             disturbance = restart(disturbance)

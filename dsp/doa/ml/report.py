@@ -9,6 +9,7 @@ from tbmimo.dsp.array.steering import phasors, power
 from tbmimo.dsp.detect.spill import GROSS_ERROR, MAX_DRIFT
 from tbmimo.dsp.doa.ml.disturbance import SAME_CELL, Disturbance
 from tbmimo.dsp.doa.ml.errors import covariances
+from tbmimo.dsp.doa.ml.spread import dopplers_of
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.flags import Flag
 from tbmimo.model.geometry import angles_deg
@@ -95,9 +96,7 @@ def targets_of(
 
     dopplers, has_doppler = points[:, DOPPLER], np.full(len(points), clusters.slow.pulses > 1)
     if (extended := fit.extended[active]).any():
-        centres, variance, concentration = clusters.slow.centre_of(power(fit.signals[active]).sum(axis=1))
-        # Rayleigh's test: white noise exceeds nine times its mean concentration once in 8,000.
-        is_peaked = concentration > min(18 / clusters.slow.pulses, 0.6)
+        centres, variance, is_peaked = dopplers_of(clusters.slow, fit.signals[active])
         dopplers = np.where(extended, centres + np.rint(dopplers - centres), dopplers)
         doppler_variance, has_doppler = np.where(extended, variance, doppler_variance), ~extended | is_peaked
     period = len(clusters.aliases)
@@ -194,6 +193,12 @@ def unexplained(disturbance: Disturbance) -> BoolArray:
     """(B,): whether the residual holds a strong component that is no error of the array or the background."""
     fit, clusters = disturbance.fit, disturbance.fit.clusters
     allowed = GROSS_ERROR * power(fit.signals).sum(axis=(1, 2))
+    if fit.segments is not None:
+        # An extended echo's glint does not fade where the echo does.
+        allowed += (
+            GROSS_ERROR
+            * ((disturbance.energies / np.maximum(fit.widths, 1))[:, None] @ fit.echoes.bands)[:, 0]
+        )
     if clusters.background is not None:
         energy = power(clusters.background).sum(axis=(1, 2))[:, None] * power(clusters.slow.static)
         allowed += _STRONG * MAX_DRIFT * energy

@@ -112,7 +112,7 @@ def first_echoes(clusters: Clusters) -> tuple[Echoes, RealArray]:
     """A start that spares a round of search: each cluster's strongest peak, where that holds most of its
     energy or there is no time to choose. Also a first measure (B,) of the noise."""
     count, size, columns, pulses = clusters.data.shape
-    if pulses < _MIN_BAND or clusters.background is not None:
+    if pulses < _MIN_BAND:
         return Echoes.none(clusters), np.zeros(count)
     energy = power(clusters.data).sum(axis=(1, 2))
     noise = (
@@ -121,6 +121,8 @@ def first_echoes(clusters: Clusters) -> tuple[Echoes, RealArray]:
         else np.sort(energy)[:, pulses // 2] / (size * columns)
     )
     needed = _noise_threshold(columns, clusters.chance) * noise
+    if clusters.background is not None:
+        needed[clusters.background.any(axis=(1, 2))] = np.inf
     if not clusters.hurried:
         needed = np.maximum(needed, _MOST * (1 - noise * clusters.data[0].size))
     if not (

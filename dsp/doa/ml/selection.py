@@ -16,7 +16,8 @@ from tbmimo.dsp.doa.ml.proposal import FEW_PULSES, MAX_COUNTED, PROMISING, Propo
 from tbmimo.dsp.doa.ml.search import Candidates, Search, prior_odds
 from tbmimo.model.arrays import BoolArray, RealArray
 
-#: The most rounds of search; and the most after the first echoes, in a frame that has many clusters.
+#: The most rounds of search, which the clusters share; and the most after the first echoes, in a frame that
+#: has many clusters.
 _MAX_ROUNDS, _HURRIED_ROUNDS = 2 * MAX_COUNTED, 2
 #: Echoes that inflate each other's variance by less than this stay in place when one of them goes.
 _UNCOUPLED = 1.05
@@ -53,7 +54,7 @@ def grow(fit: Fit, enough: int | None = None) -> tuple[Disturbance, BoolArray]:
     """
     clusters, echoes, variance = fit.clusters, fit.echoes, fit.variance.copy()
     rows, limited, size = np.arange(len(clusters)), np.zeros(len(clusters), bool), clusters.data[0].size
-    for _ in range(_HURRIED_ROUNDS if clusters.hurried else _MAX_ROUNDS):
+    for _ in range(_HURRIED_ROUNDS if clusters.hurried else _MAX_ROUNDS // len(clusters)):
         disturbance = Disturbance(fit)
         more, gains, limited[rows] = _next(disturbance, enough)
         if not len(going := np.flatnonzero(gains)):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from tbmimo.dsp.array.manifold import DOPPLER
+from tbmimo.dsp.array.peaks import peak_offset
 from tbmimo.dsp.array.slow_time import TRUE_PEAK, SlowTime, hann
 from tbmimo.dsp.array.steering import power
 from tbmimo.dsp.doa.ml.disturbance import Disturbance
@@ -166,3 +167,24 @@ def with_bands(
     )
     white[rows, index] = ~is_peaked
     return replace(echoes, points=points, bands=every, white=white)
+
+
+def dopplers_of(slow: SlowTime, signals: ComplexArray) -> tuple[RealArray, RealArray, BoolArray]:
+    """The Dopplers of extended echoes' signals (T, F, Q), their variances, and which have one at all.
+
+    It is the spectrum's peak where one tone dominates, as a walker's torso does, and else its centre.
+    """
+    centres, variance, concentration = slow.centre_of(power(signals).sum(axis=1))
+    spectra, each = power(slow.spectrum(signals)).sum(axis=1), np.arange(len(signals))
+    tops = spectra.argmax(axis=1)
+    before, top, after = spectra[each, (tops + np.arange(-1, 2)[:, None]) % spectra.shape[1]]
+    # Fisher's test: white noise puts a share g in its strongest of Q tones with a chance of Q (1 - g)^(Q -
+    # 1).
+    share = top / (power(signals).sum(axis=(1, 2)) + 1e-100)
+    dominates = share > max(0.4, 1 - (1e-3 / slow.pulses) ** (1 / max(slow.pulses - 1, 1)))
+    peaks = slow.fine_dopplers[tops] + peak_offset(before, top, after) / (2 * slow.length)
+    # Rayleigh's test: white noise exceeds nine times its mean concentration once in 8,000.
+    has_centre = concentration > min(18 / slow.pulses, 0.6)
+    # A peak is somewhere in its bin.
+    variance = np.where(dominates, 1 / (12 * slow.length**2), variance)
+    return np.where(dominates, peaks, centres), variance, dominates | has_centre
