@@ -3,7 +3,20 @@
 import subprocess
 import sys
 
-NAMES = ("speed", "scaling", "workers", "memory", "kills", "chain", "calibration", "fmcw", "accuracy", "view")
+NAMES = (
+    "speed",
+    "scaling",
+    "workers",
+    "memory",
+    "kills",
+    "chain",
+    "calibration",
+    "fmcw",
+    "accuracy",
+    "robustness",
+    "openradar",
+    "view",
+)
 
 
 def main() -> None:

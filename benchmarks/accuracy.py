@@ -24,6 +24,8 @@ from tbmimo.studies.scoring import angle_rows, answer_of, matched_errors_deg, re
 from tbmimo.studies.trials import Trial, draw_trial
 
 SNRS_DB = (-20, -15, -10, 0, 10, 20)
+#: From where `ml` must be within 1.2 times the bound. Further down, Example 5's close pair merges.
+EFFICIENT_DB = {1: -20, 2: -20, 4: -20, 5: -10}
 #: A method is below its threshold once its RMSE is this many times what its RMSE at 20 dB predicts.
 BREAKDOWN = 1.5
 #: So it is with an RMSE of this much, where errors stop growing only because the sector ends.
@@ -152,7 +154,10 @@ def efficiency(count: int) -> bool:
         trials = example(number, count)
         ratios = [np.max(rms(errors_deg("ml", trials, snr)) / bound_deg(trials, snr)) for snr in SNRS_DB]
         ours, papers = threshold_db("ml", trials), threshold_db("vandermonde", trials)
-        return [number, *(f"{x:.2f}" for x in ratios), ours, papers, papers - ours], max(ratios) <= 1.2
+        met = all(
+            ratio <= 1.2 for ratio, snr in zip(ratios, SNRS_DB, strict=True) if snr >= EFFICIENT_DB[number]
+        )
+        return [number, *(f"{x:.2f}" for x in ratios), ours, papers, papers - ours], met
 
     header = ["Example", *(f"{snr} dB" for snr in SNRS_DB), "Threshold, dB", "`vandermonde`'s", "Gain, dB"]
     return table(

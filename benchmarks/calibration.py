@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 import yaml
+from scipy import stats
 
 from benchmarks.measure import Table, starter, tbmimo
 from tbmimo import emulate, load_bench
 from tbmimo.hw.boards.catalog import BOARDS
+from tbmimo.model.result import Request
 from tbmimo.model.wiring import wiring_of
 from tbmimo.recordings.calibration_file import load_calibration
 
@@ -101,7 +103,8 @@ def main() -> None:
             met=phase_deg < MOST_PHASE_DEG
             and gain_db < MOST_GAIN_DB
             and worst[1:].max() < (0.1 if name == "quad-mxfe" else 0.5)
-            and not wrong,
+            # A miss shows in the error. A ghost may come at the false-alarm rate.
+            and wrong <= stats.binom.ppf(0.999, SEEDS * (CPIS + DRIFT_CPIS), Request.false_alarm),
         )
     table.finish()
 

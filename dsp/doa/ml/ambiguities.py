@@ -50,7 +50,7 @@ def compare_lobes(disturbance: Disturbance, levels: RealArray) -> tuple[Echoes |
     powers[each, alias] *= ~clusters.grid.near(own[:, :3])
     margin = surely * (DECISIVE - prior_odds(clusters, own))
     rivalled = powers.max(axis=(1, 2)) > GRID_LOSS * (energy - margin)
-    if not len(near := np.flatnonzero(rivalled & ~disturbance.poor[rows, index])):
+    if not len(near := np.flatnonzero(rivalled & ~(clusters.hurried & disturbance.poor[rows, index]))):
         return None, ambiguous
     rows, index = rows[near], index[near]
     own, level, surely, dof = own[near], level[near], surely[near], dof[near]

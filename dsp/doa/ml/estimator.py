@@ -56,13 +56,15 @@ def ml_side_by_side(tensors: ComplexArray, bench: Bench, requests: Sequence[Requ
         row for row, result in enumerate(results) if {Flag.POOR_FIT, Flag.AMBIGUOUS} & set(result.flags)
     ):
         if clusters.curvature[row] * clusters.manifold.bend > _DEFOCUS:
-            # So near that a wrong range blurs the beams: try others, from half of it to twice.
-            copies = clusters.take(np.full(4, row))
+            # So near that a wrong range blurs the beams: try others, from twice it to a third.
+            copies = clusters.take(np.full(5, row))
             copies = replace(
                 copies,
-                curvature=np.minimum(copies.curvature * [0.7, 1.4, 0.5, 2], 0.9 / clusters.manifold.radius),
+                curvature=np.minimum(
+                    copies.curvature * 2 ** np.array([-0.5, 0.5, -1, 1, 1.5]), 0.9 / clusters.manifold.radius
+                ),
             )
-            trials = _solve(copies, None, sizes[[row] * 4], None)[0] if wanted is None else []
+            trials = _solve(copies, None, sizes[[row] * 5], None)[0] if wanted is None else []
             results[row] = next((r for r in trials if r.targets and not r.flags), results[row])
     if not bench.rx_calibrated or bench.shape[2] == 1:
         return results

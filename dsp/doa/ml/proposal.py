@@ -188,7 +188,12 @@ class Proposal:
         if (ours := ours & chosen[..., None]).any():
             # What fits no direction has none to share.
             cells = disturbance.of_echoes.cells
-            ours &= ~cells.is_gross(cells.excess / 2 - disturbance.glint)[:, None]
+            aimless = cells.is_gross(cells.excess / 2 - disturbance.glint)
+            if disturbance.overfitted.any():
+                aimless |= disturbance.overfitted & (
+                    (disturbance.support @ fit.clusters.spikes[..., None])[..., 0] > 0.5
+                )
+            ours &= ~aimless[:, None]
         rows, index = ours.any(axis=2).nonzero()
         if not len(rows):
             return fit.echoes, spread

@@ -57,7 +57,9 @@ def results_of(
             ranked[wanted or len(ranked) :],
         )
         flags = [flag for index in chosen for flag in targets[index].flags]
-        if left[row] or sum(energies[i] for i in rest) > _TOO_MUCH_LEFT * sum(energies[i] for i in chosen):
+        if (left[row] and not limited[row]) or sum(energies[i] for i in rest) > _TOO_MUCH_LEFT * sum(
+            energies[i] for i in chosen
+        ):
             flags.append(Flag.POOR_FIT)
         if limited[row] or rest:
             flags.append(Flag.TARGET_LIMIT)
@@ -204,6 +206,8 @@ def unexplained(disturbance: Disturbance) -> BoolArray:
         allowed += _STRONG * MAX_DRIFT * energy
     # In each bin, what the errors may leave is taken off first.
     weights = np.maximum(1 - allowed / (disturbance.energy + 1e-100), 0) / disturbance.noise
+    if clusters.slow.is_cut:
+        weights *= np.abs(clusters.slow.dopplers) * clusters.slow.length <= clusters.slow.pulses / 2 - 3
     if (strong := _has_strong_component(disturbance, weights)).any():
         return strong & _has_strong_component(disturbance, weights * ~disturbance.sidelobes)
     return strong

@@ -65,6 +65,10 @@ def lobes(
     if whole is not None and slots > 1:
         scores[:, 1:] *= np.where(powers[:, 1:] > (1 - GROSS_ERROR) * whole[:, None, None], 1, 0.5)
     scores[:, 0, grid.inside] = powers[:, 0, grid.inside]
+    if clusters.manifold.angles == 1:
+        # At half a wavelength the two ends of the grid are one beam. Its neighbours tell on which side it
+        # peaks.
+        scores[..., [0, -1]] += 0.01 * (powers[..., [1, -2]] - powers[..., [0, -1]])
     points, heights = np.zeros((len(powers), count, 5)), np.zeros((len(powers), count))
     for rank in range(count):
         alias, index = np.divmod(scores.reshape(len(powers), -1).argmax(axis=1), powers.shape[2])

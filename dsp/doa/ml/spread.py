@@ -87,6 +87,7 @@ class Spectra:
         self._tracks, self._signals, self._seeds, self._windows = tracks, signals, seeds, windows
         self._slow = slow = disturbance.fit.clusters.slow
         self._spikes = disturbance.fit.clusters.spikes[rows]
+        self._is_seed = np.arange(windows.shape[1]) == seeds[:, None]
         self._left, columns = power(tracks).sum(axis=1), tracks.shape[1]
         self._dof = np.maximum(disturbance.dof[rows] * slow.noise_gain - columns, 0.5)
         #: The power that the other beams hold, bin by bin and smoothed.
@@ -115,9 +116,12 @@ class Spectra:
         )
         core = own >= np.where(extended, _VALLEY, 1)[:, None] * own.max(axis=1, keepdims=True)
         reach = np.maximum(np.maximum(core.sum(axis=1), self._windows.sum(axis=1)) // 2, _MAIN_LOBE)
-        is_sidelobe = (
-            _around(windowed)[at_seeds] < TRUE_PEAK * _around(self._left)[at_seeds]
-        ) & ~self._windows.any(axis=1)
+        # The window leaves a true band all its power.
+        share = np.where(self._windows.any(axis=1), 0.5, TRUE_PEAK)
+        near = self._windows | (_distances(self._is_seed) <= _MAIN_LOBE)
+        is_sidelobe = np.vecdot(windowed - self._level, near) < share * np.vecdot(
+            self._left - self._level, near
+        )
         return np.asarray((np.where(new, _distances(core), len(core.T)).min(axis=1) <= reach) | is_sidelobe)
 
     def bands(self, others: RealArray | float) -> BoolArray:
@@ -131,14 +135,17 @@ class Spectra:
         tops = np.where(
             self._signals.any(axis=(1, 2)), power(self._signals).sum(axis=1).argmax(axis=1), self._seeds
         )
-        new = np.where(
-            self._windows.any(axis=1, keepdims=True),
-            self._windows,
-            np.arange(self.powers.shape[1]) == self._seeds[:, None],
-        )
+        new = np.where(self._windows.any(axis=1, keepdims=True), self._windows, self._is_seed)
         # Windowed, the echo ends where it is 30 dB down.
         floor = self._level + _VALLEY / 10 * self._windowed[each, tops][:, None]
         body = _run(self._windowed / floor, tops) | new
+        body |= (
+            _run(
+                self._windowed / (self._level + _VALLEY * self._windowed[each, self._seeds][:, None]),
+                self._seeds,
+            )
+            & (self._windowed[each, self._seeds] > TRUE_PEAK * self.powers[each, self._seeds])[:, None]
+        )
         whole = _run(self.powers / self._level, tops) | _run(self.powers / self._level, self._seeds) | body
         peaks = (self._windowed > _CLEAR * self._level) & (self._windowed > self.powers / 2)
         peaks &= self.powers > self._others * self._dof

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy.io import loadmat
 
+import tbmimo
 from support.echoes import bench_of, line
 from support.ml import solve, thetas
-from support.tools import real_data
+from support.tools import ROOT, real_data
 from tbmimo.benches import load_bench
 
 #: Degrees and cycles per pulse of the two people in range bin 60.
@@ -39,3 +40,14 @@ def test_a_strong_reflector_behind_real_errors_is_one_target():
     assert (thetas(result), result.flags) == (pytest.approx([2.4], abs=0.2), ())
     # Noise alone would allow 0.005 degrees; the array's errors do not.
     assert 0.1 < result.targets[0].theta_std_deg < 1
+
+
+def test_the_whole_cube_gives_its_movers_and_no_crowd(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    from benchmarks import openradar
+
+    cube = np.load(real_data("openradar/doppler_example_1.npy"))
+    result = tbmimo.estimate(frame := openradar.frame_of(cube, load_bench(openradar.BENCH)))
+    assert openradar.movers_found(result, openradar.plain_peaks(cube)).sum() >= openradar.MIN_FOUND
+    assert len(result.targets) <= openradar.MAX_TARGETS
+    assert openradar.strongest_share(result, frame) <= 1

@@ -5,7 +5,7 @@ import pytest
 
 import tbmimo
 from support.echoes import bench_of, echo, element_gains, gaussian, line, noisy
-from support.ml import generators, thetas
+from support.ml import BEAMS, generators, solve, thetas
 from tbmimo import Flag
 
 TURNS = 2 * np.pi * np.arange(5) / 5
@@ -110,3 +110,24 @@ def tone_under_a_jammer(rng):
 )
 def test_nineteen_draws_in_twenty_are_right(is_right):
     assert sum(is_right(rng) for rng in generators(20)) >= 19
+
+
+@pytest.mark.parametrize("snr_db", [10, 30])
+def test_a_walker_who_crosses_half_a_beam_is_one_target(snr_db):
+    bench = bench_of(**BEAMS, rx=line(15))
+    for rng in generators(6):
+        tensor = np.zeros((*bench.shape, 24), complex)
+        for offset, size, swing in ((0, 1, 0), (-1, 0.4, 1), (1, 0.4, -1)):
+            course = np.exp(
+                2j * np.pi * (0.3 * np.arange(24) + swing * np.sin(np.arange(24) / 4) + rng.random())
+            )
+            sights = [
+                echo(bench, 10 + offset + sweep, pulses=1, range_m=5) for sweep in np.linspace(-1.5, 1.5, 24)
+            ]
+            tensor += size * np.concatenate(sights, axis=-1) * course
+        (target,) = solve(noisy(rng, tensor, snr_db), bench, range_m=5).targets
+        assert (target.theta_deg, target.doppler, target.flags) == (
+            pytest.approx(10, abs=1),
+            pytest.approx(0.3, abs=0.02),
+            (),
+        )
