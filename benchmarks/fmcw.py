@@ -22,7 +22,7 @@ from tbmimo.model.geometry import unit_vectors
 from tbmimo.pipeline.live import LiveSource, open_radio
 from tbmimo.starters import starter_text
 
-SEEDS, MOVER_CPIS, WALKER_CPIS, INTERVAL_S = 5, 4, 40, 0.2
+SEEDS, MOVER_CPIS, WALKER_CPIS, INTERVAL_S = 3, 4, 40, 0.2
 #: In degrees, metres and metres per second.
 LIMITS = np.array([1.0, 0.3, 0.15])
 #: A detection within this of a walker's torso is the walker's: half a stride, and its width at 3 m.

@@ -25,6 +25,7 @@ from tbmimo.calibration.outcome import Outcome
 from tbmimo.calibration.reflector import measure_reflector
 from tbmimo.calibration.run import Run
 from tbmimo.dsp.chain.fmcw import Sweep, range_gates
+from tbmimo.estimation import tracked
 from tbmimo.hw.boards import tdd
 from tbmimo.hw.sim.motion import Body
 from tbmimo.model import clock
@@ -121,6 +122,24 @@ def test_two_movers_that_are_1_3_m_apart_are_separated(room, theta_deg, to_m, sp
             and abs(target.velocity_mps - true.velocity_mps) < 0.15
             for target in found
         )
+
+
+def test_one_track_follows_a_walker_in_the_room(room):
+    board, bench, calibration = room
+    place(board, *swept_config()["scene"]["targets"])
+    frames, solve = frames_from(board.uri, bench, calibration, 10), tracked(tbmimo.estimate, bench)
+    near = []
+    for frame in frames:
+        (true,) = truths(board, bench, frame.time_s - frames[0].time_s)
+        near.append(
+            {
+                target.track
+                for target in solve(frame).targets
+                if abs(target.theta_deg - true.theta_deg) < 5 and abs(target.range_m - true.range_m) < 0.6
+            }
+        )
+    assert all(near)
+    assert max(sum(number in tracks for tracks in near) for number in set.union(*near)) >= 9
 
 
 def still_target(board, header, calibration):
