@@ -19,7 +19,7 @@ from tbmimo.recordings.calibration_file import load_calibration
 
 SEEDS, CPIS, DRIFT_CPIS, DRIFT_DEG = 3, 10, 100, 30.0
 REFLECTOR = {"theta_deg": -4, "range_m": 5}
-MOST_PHASE_DEG, MOST_GAIN_DB = 1.0, 0.1
+MAX_PHASE_DEG, MAX_GAIN_DB = 1.0, 0.1
 
 
 def worst_error(results: str, truth: list[float]) -> tuple[float, int]:
@@ -100,8 +100,8 @@ def main() -> None:
             f"{phase_deg:.2f}°, {gain_db:.3f} dB",
             *(f"{value:.2g}°" for value in worst),
             f"{wrong} of {SEEDS * (CPIS + DRIFT_CPIS)}",
-            met=phase_deg < MOST_PHASE_DEG
-            and gain_db < MOST_GAIN_DB
+            met=phase_deg < MAX_PHASE_DEG
+            and gain_db < MAX_GAIN_DB
             and worst[1:].max() < (0.1 if name == "quad-mxfe" else 0.5)
             # A miss shows in the error. A ghost may come at the false-alarm rate.
             and wrong <= stats.binom.ppf(0.999, SEEDS * (CPIS + DRIFT_CPIS), Request.false_alarm),

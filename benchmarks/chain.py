@@ -8,7 +8,7 @@ from tbmimo.calibration.corrections import unlikeness
 from tbmimo.dsp.array.steering import model_tensor
 from tbmimo.model.geometry import unit_vectors
 
-MOST_MISMATCH_DB, MOST_ERROR_DEG = -50.0, 0.01
+MAX_MISMATCH_DB, MAX_ERROR_DEG = -50.0, 0.01
 GATE_M = 299_792_458 / 40e6
 
 
@@ -41,8 +41,8 @@ def main() -> None:
             multiplexing,
             *(f"{value:.0f} dB" for value in mismatches_db),
             *(f"{value:.4f}°" for value in errors),
-            met=max(mismatches_db) <= MOST_MISMATCH_DB
-            and (multiplexing != "tdm" or max(errors) <= MOST_ERROR_DEG),
+            met=max(mismatches_db) <= MAX_MISMATCH_DB
+            and (multiplexing != "tdm" or max(errors) <= MAX_ERROR_DEG),
         )
     table.finish()
 

@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 CPIS = (30, 300)
-MOST_GROWTH = 1.2
+MAX_GROWTH = 1.2
 #: Tensors and raw IQ come to about 2 MB for each CPI, so a command that kept them would stand out.
 CONFIG = """
 carrier_hz: 2.4 GHz
@@ -64,7 +64,7 @@ def main() -> None:
     print(f"{'peak MB':14}{CPIS[0]:>5} CPIs{CPIS[1]:>5} CPIs   ratio")
     for name, few, many in rows:
         print(f"{name:14}{few:10.0f}{many:10.0f}{many / few:8.2f}")
-    if any(many >= MOST_GROWTH * few for _, few, many in rows):
+    if any(many >= MAX_GROWTH * few for _, few, many in rows):
         sys.exit(1)
 
 

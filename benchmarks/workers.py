@@ -8,7 +8,7 @@ import yaml
 
 from benchmarks.measure import Table, starter, tbmimo
 
-LEAST_GAIN = 1.7
+MIN_GAIN = 1.7
 RECORDINGS, CPIS = 12, 200
 
 
@@ -41,7 +41,7 @@ def main() -> None:
             assert answers[0], "there is no output"
             assert answers[0] == answers[1], "two workers gave other numbers"
             gain = times[0] / times[1]
-            table.row(name, *(f"{value:.1f}" for value in times), f"{gain:.2f}", met=gain >= LEAST_GAIN)
+            table.row(name, *(f"{value:.1f}" for value in times), f"{gain:.2f}", met=gain >= MIN_GAIN)
     table.finish()
 
 

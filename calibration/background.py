@@ -51,7 +51,7 @@ def measure_background(run: Run) -> None:
         old = calibration.background
         comparable = old is not None and old.response.shape == values.shape and old.response.any()
         if old is not None and comparable and unlikeness(old.response, values) > STALE_CHANGE + 8 * noise:
-            calibration = run.afresh("the leakage has changed" * (calibration.tx is not None))
+            calibration = run.afresh("the leakage has changed" if calibration.tx is not None else "")
     anchor = None if run.has_reference or (run.is_swept and not values.any()) else response.anchor
     noise_power = response.sample_noise[: run.receivers] if response.anchor is not None else None
     measured = Background(values.astype(np.complex64), run.probe.plan.max_delay, anchor, noise_power)

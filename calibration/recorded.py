@@ -15,11 +15,11 @@ from tbmimo.dsp.array.steering import with_doppler
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.calibration import Calibration
+from tbmimo.model.data_quality import SILENT_SHARE, tensor_flags
 from tbmimo.model.errors import InputError
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header
-from tbmimo.model.soundness import SILENT_SHARE, tensor_flags
 from tbmimo.model.uncertainty import SURVEY_STD_DEG, Uncertainty
 
 #: In wavelengths: where a reflector of no stated range is taken to stand.

@@ -160,7 +160,9 @@ def _solve(run: Run, looks: Looks, fit: PointFit) -> tuple[Side, Side, RealArray
     rx, rx_left_deg = solve_side(geometry.rx, looks.places, looks.rx_gain, fit.rx_delay, scatter)
     left_deg, excused_deg = max(tx_left_deg, rx_left_deg), 3 * float(np.degrees(scatter))
     limit_deg = MANY_LOOKS_DEG if count >= COUPLING_LOOKS + 2 else FEW_LOOKS_DEG
-    outcome.figures["Looks"] = f"{count}" + f", which agree within {left_deg:.2g} deg rms" * (count > 1)
+    outcome.figures["Looks"] = f"{count}" + (
+        f", which agree within {left_deg:.2g} deg rms" if count > 1 else ""
+    )
     outcome.judge(
         left_deg,
         (AGREEMENT_DEG + excused_deg, limit_deg + excused_deg),

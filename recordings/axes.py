@@ -133,5 +133,5 @@ def _readings(
     parts = "I" if not is_complex and 2 in shape else ""
     for names in ("SKN", [channels]):
         for order in itertools.permutations(("C", "T" if fast else "G", *names, "Q", *parts), len(shape)):
-            if order and {*parts, *"T" * fast} <= {*order} and _fit(order, shape, bench):
+            if order and {*parts, *("T" if fast else "")} <= {*order} and _fit(order, shape, bench):
                 yield order

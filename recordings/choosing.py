@@ -23,7 +23,7 @@ def choose(
     variables: list[Variable], name: str | None, fits: Callable[[Variable], bool], path: Path
 ) -> Variable:
     """The array called `name`; else the only one that fits; else the largest, to be told why it does not."""
-    listing = ", ".join(map(str, variables[:_MAX_LISTED])) + ", ..." * (len(variables) > _MAX_LISTED)
+    listing = ", ".join(map(str, variables[:_MAX_LISTED])) + (", ..." if len(variables) > _MAX_LISTED else "")
     pairs = list(_pairs(variables))
     series = list(_series([*pairs, *variables]))
     if name is not None:

@@ -22,7 +22,7 @@ log = logging.getLogger("tbmimo")
 PATIENCE_S = 30.0
 _POLL_S = 0.05
 #: A long run of damage is named by its first few CPIs and a count.
-_MOST_NAMED = 20
+_MAX_NAMED = 20
 _BY_GATE = {name for name, axes in ROW_AXES.items() if axes[:1] == ("gate",)}
 
 
@@ -116,7 +116,7 @@ class Recording(Source):
             frame = self._frame(position)
             if frame is None:
                 self.damaged.append(position)
-                if len(self.damaged) <= _MOST_NAMED:
+                if len(self.damaged) <= _MAX_NAMED:
                     log.warning("CPI %d of %s is damaged (bad checksum) and is skipped.", position, self.path)
             else:
                 any_sound = True
@@ -127,7 +127,7 @@ class Recording(Source):
             raise InputError(
                 f"Every selected CPI of {self.path} is damaged. Copy it again from the original."
             )
-        if len(self.damaged) > _MOST_NAMED:
+        if len(self.damaged) > _MAX_NAMED:
             log.warning("%d CPIs of %s are damaged; tbmimo info lists them.", len(self.damaged), self.path)
 
     def _followed(self) -> Iterator[int]:

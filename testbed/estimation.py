@@ -15,12 +15,12 @@ from tbmimo.dsp.chain.mti import for_detection
 from tbmimo.methods import Method, OwnEstimator, estimator_for, name_of
 from tbmimo.model.arguments import checked
 from tbmimo.model.bench import Bench
+from tbmimo.model.data_quality import tensor_flags
 from tbmimo.model.errors import InputError, import_extra
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.protocols import Source
 from tbmimo.model.result import Factors, Request, Result, Target
-from tbmimo.model.soundness import tensor_flags
 from tbmimo.model.threads import one_blas_thread
 
 #: With these no angle means anything, so none is given.

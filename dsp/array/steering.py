@@ -6,7 +6,7 @@ from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 
 #: Up to so many pulses, a product with their tones is quicker than an FFT.
-MOST_BY_MATRIX = 32
+MAX_BY_MATRIX = 32
 
 
 def phasors(radians: RealArray) -> ComplexArray:

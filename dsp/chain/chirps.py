@@ -13,7 +13,7 @@ from tbmimo.dsp.chain.drive import peak_amplitude
 from tbmimo.dsp.chain.interference import BURST_RATIO, Interference
 from tbmimo.dsp.chain.matched_filter import advance
 from tbmimo.dsp.chain.pulses import MAX_BLANKED, Pulses
-from tbmimo.dsp.chain.schedule import MARGIN_GATES, MOST_SAMPLES, max_range_m
+from tbmimo.dsp.chain.schedule import MARGIN_GATES, MAX_SAMPLES, max_range_m
 from tbmimo.dsp.chain.spurs import Spurs
 from tbmimo.dsp.chain.waveforms import worst_sidelobe_db, zadoff_chu
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
@@ -56,9 +56,9 @@ def plan_chirps(bench: Bench) -> PulsePlan:
             f"range.max_m is {max_range_m(config):g}, but the beat of an echo from beyond {reach_m:.3g} m "
             "leaves the receiver's band. Lower it, or raise waveform.ramp_s or radio.sample_rate_hz."
         )
-    if (samples := slots * ramps.frame * config.timing.pulses * bench.shape[2]) > MOST_SAMPLES:
+    if (samples := slots * ramps.frame * config.timing.pulses * bench.shape[2]) > MAX_SAMPLES:
         raise InputError(
-            f"One CPI would take {samples:,} samples, and the limit is {MOST_SAMPLES:,}. "
+            f"One CPI would take {samples:,} samples, and the limit is {MAX_SAMPLES:,}. "
             "Lower timing.pulses, timing.pri_s or radio.sample_rate_hz."
         )
     bandwidth = config.waveform.bandwidth

@@ -27,7 +27,7 @@ QUIET = 16
 SPACING = 12
 #: A period is a multiple of this, which suits every board's DMA.
 PERIOD_STEP = 32
-MOST_SAMPLES = 2**26
+MAX_SAMPLES = 2**26
 
 
 def gate_m(config: BenchConfig) -> float:
@@ -79,9 +79,9 @@ def plan_pulses(bench: Bench) -> PulsePlan:
     body_start = len(chirp) + 3 * GUARD + max_delay
     period = _period(config, slots, shortest_slot(body_start, body, max_delay))
     rows = max(len(bench.geometry.elements), (config.timing.pulses + 1) * (len(bench.geometry.rx) + 1))
-    if period * rows > MOST_SAMPLES:
+    if period * rows > MAX_SAMPLES:
         raise InputError(
-            f"One CPI would take {period * rows:,} samples, and the limit is {MOST_SAMPLES:,}. "
+            f"One CPI would take {period * rows:,} samples, and the limit is {MAX_SAMPLES:,}. "
             "Lower timing.pulses, timing.pri_s, range.max_m or radio.sample_rate_hz."
         )
     if own is None:

@@ -113,7 +113,7 @@ class SweptPhaser(Phaser):
             self._armed = lead + frames
         # With DIV_S0 alone set, the counter moves the switch at the end of every ramp.
         require([pin("TX_SW").at(1 - port), pin("DIV_S0").at(int(alternating))])
-        require(pin("DIV_MR").at(level) for level in (1, 0) * alternating)
+        require(pin("DIV_MR").at(level) for level in ((1, 0) if alternating else ()))
         began_s = 0.0
 
         def triggered(buffer: Any) -> None:

@@ -22,7 +22,7 @@ from tbmimo.model.config.tree import Items, Node, Pairs, Scalar
 from tbmimo.model.errors import InputError
 
 #: More problems than this come from one mistake repeated, or from the wrong file.
-_MOST_PROBLEMS = 40
+_MAX_PROBLEMS = 40
 #: What other programs call the parts of an array, and the remedy.
 _OTHER_WORDS = {
     **dict.fromkeys(
@@ -56,7 +56,7 @@ class Checker:
 
     @property
     def _full(self) -> bool:
-        return len(self._problems) >= _MOST_PROBLEMS
+        return len(self._problems) >= _MAX_PROBLEMS
 
     def _report(self, line: int, path: str, problem: str) -> None:
         place = f"{self._name}, line {line}" if line else self._name
@@ -192,7 +192,7 @@ def _forms(kind: Any) -> tuple[list[Any], list[Any], list[Any], list[Any]]:
 def _wrong_form(node: Node, kind: Any) -> str:
     sections, lists, tables, scalars = _forms(kind)
     forms = [describe(option) for option in scalars if option is not type(None)]
-    forms += ["a list such as [a, b]"] * bool(lists) + ["key: value pairs"] * bool(tables)
+    forms += (["a list such as [a, b]"] if lists else []) + (["key: value pairs"] if tables else [])
     forms += [f"keys such as {{{_first_key(section)}: ...}}" for section in sections]
     found = quoted(node.text) if isinstance(node, Scalar) else "a list" if isinstance(node, Items) else "keys"
     return f"found {found}. Write {' or '.join(forms)}."

@@ -138,7 +138,7 @@ def _why_not_a_number(text: str, rest: str, units: Units, expected: str) -> str:
     if re.fullmatch(r"([,.' ]\d{3}){2,}\D*", rest) or re.fullmatch(r"(\.\d{3})+\D*", rest):
         return f"{shown} has thousands separators. Write the digits alone."
     if re.fullmatch(r",\d[^,;]*", rest):
-        thousands = f" (or {text.replace(',', '')})" * bool(re.fullmatch(r",\d{3}\D*", rest))
+        thousands = f" (or {text.replace(',', '')})" if re.fullmatch(r",\d{3}\D*", rest) else ""
         return (
             f"{shown} has a decimal comma. Write {text.replace(',', '.')}{thousands}; "
             "or, if these are two numbers in a list, put a space after the comma."

@@ -166,7 +166,7 @@ def _shown(
             if as_json:
                 say(json.dumps(result_json(result) | ({"source": name} if name else {})))
             else:
-                show(f"{name} " * bool(name) + result_text(result) + f"\n  {progress}" * live)
+                show((f"{name} " if name else "") + result_text(result) + (f"\n  {progress}" if live else ""))
     if live and as_json:
         warn(str(progress))
 
@@ -210,7 +210,9 @@ def _recorded(source: "Source", path: Path, force: bool) -> "Iterator[Iterator[F
 
     with ExitStack() as stack:
         stack.callback(
-            lambda: warn(f"Recorded {recorder.committed} CPIs" + f" in {path}" * bool(recorder.committed))
+            lambda: warn(
+                f"Recorded {recorder.committed} CPIs" + (f" in {path}" if recorder.committed else "")
+            )
         )
         stack.enter_context(recorder)
         stack.enter_context(source)

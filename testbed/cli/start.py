@@ -37,7 +37,7 @@ def demo(
 
     # An earlier demo's files stay, and this one's take the next free name.
     for number in itertools.count(1):
-        stem = "tbmimo-demo" + f"-{number}" * (number > 1)
+        stem = "tbmimo-demo" + (f"-{number}" if number > 1 else "")
         recording, picture = folder / f"{stem}.h5", folder / f"{stem}.png"
         if force or not (recording.exists() or picture.exists()):
             break

@@ -71,7 +71,7 @@ def _echoes(stream: Stream, bench: Bench) -> tuple[Header, Iterator[Frame]]:
 
     config = bench.config
     if stream.channels != (rows := stream_channels(bench)):
-        reference = " and a reference (radio.reference: false drops it)" * (rows > bench.shape[2])
+        reference = " and a reference (radio.reference: false drops it)" if rows > bench.shape[2] else ""
         raise InputError(
             f"{stream.name} has {stream.channels} channels, but the config has {bench.shape[2]} receivers"
             f"{reference}. Use the config that it was captured with; "

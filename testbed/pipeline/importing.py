@@ -10,12 +10,12 @@ from pathlib import Path
 
 from tbmimo.model.bench import Bench
 from tbmimo.model.calibration import Calibration
+from tbmimo.model.data_quality import tensor_flags
 from tbmimo.model.errors import InputError
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header
 from tbmimo.model.result import Target
-from tbmimo.model.soundness import tensor_flags
 from tbmimo.model.truth import true_target
 from tbmimo.pipeline.import_cubes import cube_frames, with_mmwave
 from tbmimo.pipeline.import_streams import stream_channels, stream_frames

@@ -96,8 +96,11 @@ class Processor:
             corrected, self._late = corrections.after_the_fact(calibration.tx, sent, bench, self._plan.body)
         if calibration is not None:
             self._prepare(calibration)
-        self._flags = (Flag.RANGE_RELATIVE,) * (not (self._has_reference or swept) and self._anchor is None)
-        self._flags += (Flag.UNCALIBRATED,) * (has_channel_errors(header) and not corrected)
+        raised = {
+            Flag.RANGE_RELATIVE: not (self._has_reference or swept) and self._anchor is None,
+            Flag.UNCALIBRATED: has_channel_errors(header) and not corrected,
+        }
+        self._flags = tuple(flag for flag in raised if raised[flag])
 
     def _prepare(self, calibration: Calibration) -> None:
         plan, self._zero_lag = self._plan, calibration.zero_lag

@@ -79,7 +79,7 @@ class Revised(Source):
             bench = with_weights(bench, frame.bench.weights)
         if self._processors is not None and frame.raw is not None:
             again = self._processors.sending(bench).frame(parted(frame.raw, frame.slow_time_s), frame.cpi)
-            gap = (Flag.GAP,) * (Flag.GAP in frame.flags and Flag.GAP not in again.flags)
+            gap = (Flag.GAP,) if Flag.GAP in frame.flags and Flag.GAP not in again.flags else ()
             return replace(
                 again, flags=again.flags + gap, truth=frame.truth, raw=frame.raw, header=self.header
             )

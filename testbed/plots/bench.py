@@ -15,7 +15,7 @@ from tbmimo.plots.maps import draw_map
 from tbmimo.plots.style import BLUE, FAINT, INK, RED, SKY
 
 #: Port numbers in a row, or on a plane, beyond which only every so many are written.
-_MOST_IN_ROW, _MOST_ON_PLANE = 32, 100
+_MAX_IN_ROW, _MAX_ON_PLANE = 32, 100
 #: Where x, y and z point on the page when an array has depth.
 _OBLIQUE = np.array([[1.0, 0.0], [0.0, 1.0], [-0.45, -0.3]])
 
@@ -46,8 +46,8 @@ def draw_layout(axes: Axes, bench: Bench, cabled: bool) -> None:
     if not used.all():
         axes.plot(*tx[~used].T, "^", color=BLUE, ms=5, mfc="white", label="disabled")
     axes.plot(*rx.T, "v", color=RED, ms=5, label="receive")
-    most = _MOST_IN_ROW if geometry.is_linear else _MOST_ON_PLANE
-    crowded = np.ptp(np.concatenate([tx, rx])[:, 0]) / _MOST_IN_ROW
+    most = _MAX_IN_ROW if geometry.is_linear else _MAX_ON_PLANE
+    crowded = np.ptp(np.concatenate([tx, rx])[:, 0]) / _MAX_IN_ROW
     _write_ports(axes, tx, wiring.tx_ports, most, crowded, BLUE, 8)
     _write_ports(axes, rx, wiring.rx_ports, most, crowded, RED, -9)
     reference = ""

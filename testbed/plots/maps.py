@@ -14,7 +14,7 @@ from tbmimo.model.result import Result, Target
 from tbmimo.plots.style import INK
 
 #: More labels than this would hide the map.
-MOST_LABELS = 6
+MAX_LABELS = 6
 _COLOURS = LinearSegmentedColormap.from_list("tbmimo", SHADES)
 
 
@@ -91,12 +91,12 @@ def _mark(axes: Axes, marks: Marks, label: str, colour: str, marker: str, dashes
 def label_angles(axes: Axes, power: Map, targets: Sequence[Target]) -> None:
     """Write each estimate's theta beside it, since a good error bar is thinner than its mark."""
     marks = Marks.of(targets, power.x, power.y)
-    if len(targets) > MOST_LABELS:
+    if len(targets) > MAX_LABELS:
         return
     for index in np.flatnonzero(marks.placed):
         std = marks.x_std[index]
         digits = int(np.clip(-np.floor(np.log10(std)), 1, 4)) if 0 < std < np.inf else 2
-        text = f"{marks.x[index]:z.{digits}f}°" + f"\n± {std:.{digits}f}°" * bool(std)
+        text = f"{marks.x[index]:z.{digits}f}°" + (f"\n± {std:.{digits}f}°" if std else "")
         across = (marks.x[index] - power.x.edges[0]) / np.ptp(power.x.edges)
         axes.annotate(
             text.replace("-", "\N{MINUS SIGN}"),

@@ -56,7 +56,7 @@ def report_page(
     _calibration(page, header, survey)
     _errors(page, survey, shown)
     page.heading("Angle history")
-    thinned = f" One CPI in {survey.stride} is drawn; the tables count them all." * (survey.stride > 1)
+    thinned = f" One CPI in {survey.stride} is drawn; the tables count them all." if survey.stride > 1 else ""
     page.figure(
         sheet(history_panels(header.bench, survey.history)),
         f"Estimates, with bars of one standard deviation.{thinned}",

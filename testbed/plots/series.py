@@ -11,7 +11,7 @@ from tbmimo.marks import DOUBTED, Levels, Marks, Moment
 from tbmimo.model.frame import Frame
 from tbmimo.plots.style import BLUE, FAINT, RED
 
-_MOST_TICKS = 16
+_MAX_TICKS = 16
 
 
 def draw_history(axes: Axes, moments: Sequence[Moment], angle: Axis) -> None:
@@ -45,7 +45,7 @@ def draw_history(axes: Axes, moments: Sequence[Moment], angle: Axis) -> None:
 def draw_levels(axes: Axes, frame: Frame) -> None:
     """A bar for each channel; red where it clips."""
     levels = Levels.of(frame)
-    places, step = range(len(levels.names)), -(-len(levels.names) // _MOST_TICKS)
+    places, step = range(len(levels.names)), -(-len(levels.names) // _MAX_TICKS)
     axes.bar(places, levels.heights_db, 0.7, levels.floor_db, color=np.where(levels.clipped, RED, BLUE))
     axes.set_xticks(places[::step], levels.names[::step])
     axes.set(title="Channel levels", xlabel=levels.x_label, ylabel=levels.y_label, ylim=(levels.floor_db, 1))

@@ -32,7 +32,7 @@ from tbmimo.plots.sheet import (
     history_panels,
     sheet,
 )
-from tbmimo.plots.survey import MOST_MOMENTS
+from tbmimo.plots.survey import MAX_MOMENTS
 from tbmimo.recordings.calibration_file import calibration_version, load_calibration
 from tbmimo.recordings.reader import Recording
 
@@ -112,7 +112,7 @@ def _drawn(subject: _Subject, solve: Solver, cpi: int | None, only: Sequence[str
             title += f". Flags: {' '.join(result.flags)}"
     panels = bench_panels(header) + maps
     if count and "history" in wanted and (only or has_history):
-        with opened(cpis=slice(0, count, -(-count // MOST_MOMENTS))) as source:
+        with opened(cpis=slice(0, count, -(-count // MAX_MOMENTS))) as source:
             panels += history_panels(header.bench, [Moment.of(frame, solve(frame)) for frame in source])
     if missing := [name for name in only if name not in dict(panels)]:
         raise InputError(

@@ -14,7 +14,7 @@ from tbmimo.model.geometry import unit_vectors
 from tbmimo.model.result import Result, Target
 
 #: A history holds at most this many CPIs, evenly spread.
-MOST_MOMENTS = 1000
+MAX_MOMENTS = 1000
 #: Each quantity that is scored, the field with its stated deviation, and the period that it wraps with.
 _SCORED = (
     ("theta_deg", "theta_std_deg", 360.0),
@@ -81,7 +81,7 @@ class Survey:
     def add(self, frame: Frame, result: Result) -> None:
         if self.cpis % self.stride == 0:
             self.history.append(Moment.of(frame, result))
-            if len(self.history) > MOST_MOMENTS:
+            if len(self.history) > MAX_MOMENTS:
                 self.history, self.stride = self.history[::2], 2 * self.stride
         self.cpis += 1
         self.flagged += bool(result.flags)

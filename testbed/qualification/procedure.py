@@ -221,7 +221,7 @@ class Qualification:
         power[:, slot, waveform] = 0
         noise = np.median(np.var(gates, axis=-1)) / gates.shape[-1]
         beyond = max(power.max() - 10 * noise, 0) / own
-        figure = f"crosstalk {in_db(power.max() / own)}" + ", the noise" * (not beyond)
+        figure = f"crosstalk {in_db(power.max() / own)}" + (", the noise" if not beyond else "")
         note = (
             "Waveforms mix: one that was sent alone shows in the others. Look for clipping, IQ imbalance, "
             "or strong echoes beyond range.max_m."

@@ -37,7 +37,7 @@ FAMILIES: dict[str, type[Family]] = {
 }
 
 #: Samples over all ports that the emulator works on at once, even with the board's limits switched off.
-_MOST_SAMPLES = 1 << 26
+_MAX_SAMPLES = 1 << 26
 _STATUS_REGISTER, _OVERFLOW = 0x80000088, 0x4
 #: Samples that an overflow, or the wait for a second fill, drops. A prime, so that it is no whole period.
 _DROPPED = 211
@@ -192,7 +192,7 @@ class EmulatedBoard:
         fits = buffer.size_bytes <= self.family.block_bytes and (
             receiving or buffer.samples <= self.family.memory(device.name)
         )
-        if buffer.samples * max(self.family.ports) > _MOST_SAMPLES or (
+        if buffer.samples * max(self.family.ports) > _MAX_SAMPLES or (
             self._switches.buffer_limits and not fits
         ):
             raise Refusal(errno.ENOMEM)

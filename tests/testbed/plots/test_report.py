@@ -117,7 +117,7 @@ def test_targets_at_one_angle_are_paired_by_range_and_errors_go_the_short_way_ro
 
 
 def test_memory_is_flat_and_the_history_spans_the_run(run, monkeypatch):
-    monkeypatch.setattr(surveys, "MOST_MOMENTS", 16)
+    monkeypatch.setattr(surveys, "MAX_MOMENTS", 16)
     frame, survey, held = run[1][0], surveys.Survey(), []
     tracemalloc.start()
     for cpi in range(1000):

@@ -26,7 +26,7 @@ def tensor_flags(gates: ComplexArray, bench: Bench) -> tuple[Flag, ...]:
             return (Flag.BAD_DATA,)
         tensor, power, _ = _strongest(gates.real / peak + 1j * (gates.imag / peak))
     dead = _has_dead_beam(power, bench) or any(_has_dead_channel(tensor, power, over) for over in _CHANNELS)
-    return (Flag.REAL_ONLY,) * _is_real(tensor) + (Flag.DEAD_CHANNEL,) * dead
+    return ((Flag.REAL_ONLY,) if _is_real(tensor) else ()) + ((Flag.DEAD_CHANNEL,) if dead else ())
 
 
 @np.errstate(all="ignore")

@@ -4,9 +4,9 @@ import pytest
 from support.recordings import BENCH, noise
 from support.tools import make_bench
 from tbmimo.dsp.array.steering import model_tensor
+from tbmimo.model.data_quality import tensor_flags
 from tbmimo.model.flags import Flag
 from tbmimo.model.geometry import unit_vectors
-from tbmimo.model.soundness import tensor_flags
 
 NOISE = noise((*BENCH.shape, 32), dtype=complex) / np.sqrt(2)
 ECHO = model_tensor(BENCH, unit_vectors([7.0]), np.array([0.1]), np.array([4.0]), 32)
