@@ -16,7 +16,7 @@ from tbmimo.benches import BenchLike
 from tbmimo.estimation import tracked
 from tbmimo.marks import Solver
 from tbmimo.model.arguments import FilePath
-from tbmimo.model.flags import Flag
+from tbmimo.model.flags import EXPLANATIONS, Flag
 from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header
 from tbmimo.model.result import Result
@@ -98,11 +98,10 @@ def _flags(page: Page, survey: Survey) -> None:
     if not survey.flagged:
         page.paragraph("No CPI has a flag.", "good")
         return
-    page.paragraph(
-        f"Flags stand on {_share(survey.flagged, survey.cpis)}. docs/estimators.md explains each.", "doubt"
-    )
+    page.paragraph(f"Flags stand on {_share(survey.flagged, survey.cpis)}.", "doubt")
     page.table(
-        [(flag, _share(n, survey.cpis)) for flag, n in survey.flags.most_common()], ("flag", "raised in")
+        [(flag, _share(n, survey.cpis), EXPLANATIONS[flag]) for flag, n in survey.flags.most_common()],
+        ("flag", "raised in", "what it means"),
     )
 
 

@@ -13,6 +13,7 @@ from support.pictures import LINEAR, damage, simulated, write_recording
 from tbmimo import Flag, Result, Target
 from tbmimo.calibration.conditions import tensor_conditions_of
 from tbmimo.model.calibration import Calibration
+from tbmimo.model.flags import EXPLANATIONS
 from tbmimo.plots import Page, survey as surveys
 from tbmimo.plots.report import report_page
 
@@ -99,7 +100,7 @@ def test_flags_damage_calibration_and_no_truth(tmp_path, run):
     ]
     damage(write_recording(tmp_path / "r.h5", replace(header, calibration=calibration), frames), frames[1])
     page = report(tmp_path / "r.h5")
-    assert ["stale_calibration", "1 of 3 CPIs"] in page.rows
+    assert ["stale_calibration", "1 of 3 CPIs", EXPLANATIONS[Flag.STALE_CALIBRATION]] in page.rows
     assert ["Corrects", "gains of the tensor's channels"] in page.rows
     for words in ("1 of 4 CPIs are damaged", "90 s before the first CPI", "The truth is not known"):
         assert words in page.text
