@@ -102,3 +102,18 @@ def live_path_pair(board: str, one_gate: bool = False) -> tuple[int, float, floa
             "the angles are off"
         )
         return len(block), *side_by_side(ours, rx)
+
+
+def uncalibrated_pair(board: str) -> list[float]:
+    """The time from samples to angles on the starter bench without its calibration, and with it."""
+    config, calibrated, block = full_buffer(board)
+    radio, header = open_radio("sim:", bench_of(config))
+    plain = Processor(with_calibration(header, None, time.time()))
+    radio.transmit(plain.drive)
+    streams, full_scale = board_limits(board).rx_ports, DEVICES[board][1]
+    before = radio.capture(board_limits(board).max_rx_samples)
+    after = Capture(to_complex(block, streams, range(streams), full_scale), time.time())
+    assert tbmimo.Flag.UNCALIBRATED in tbmimo.estimate(plain.frame(before, 0)).flags
+    return side_by_side(
+        lambda: tbmimo.estimate(plain.frame(before, 0)), lambda: tbmimo.estimate(calibrated.frame(after, 0))
+    )

@@ -12,7 +12,7 @@ from tensorly.decomposition import parafac
 
 import tbmimo
 import tbmimo.studies
-from benchmarks.live_path import live_path_pair
+from benchmarks.live_path import live_path_pair, uncalibrated_pair
 from benchmarks.measure import Table, side_by_side
 from tbmimo.dsp.chain.matched_filter import MatchedFilter
 from tbmimo.dsp.chain.waveforms import zadoff_chu
@@ -91,6 +91,12 @@ def live_paths() -> Iterator[Pair]:
         )
     _, ours, peer = live_path_pair("quad-mxfe", one_gate=True)
     yield "The same, with its three targets in one gate", "pyadi-iio `rx()`", ours, peer, 0
+    yield (
+        "Samples to angles, quad-mxfe, uncalibrated",
+        "The same, calibrated",
+        *uncalibrated_pair("quad-mxfe"),
+        0.2,
+    )
 
 
 def start_up() -> Iterator[Pair]:
