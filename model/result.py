@@ -118,6 +118,8 @@ class Request:
     whitener: ComplexArray | None = None
     #: The run of Doppler bins that holds the cluster, by rising Doppler, if the rest of them may be left out.
     doppler_bins: IntArray | None = None
+    #: Whether the cluster is worth only a little work: it is one of many, or its array is uncalibrated.
+    hurried: bool = False
 
     def __repr__(self) -> str:
         return f"<Request targets={self.targets}, false_alarm={self.false_alarm:.3g}, range_m={self.range_m}>"

@@ -1,5 +1,6 @@
 """The grid of directions that every search starts from, and the beams on it."""
 
+import copy
 import itertools
 from functools import cached_property, lru_cache
 
@@ -33,6 +34,21 @@ class Grid:
         #: The directions in units of a beamwidth.
         self.places = self.directions @ manifold.aperture
         self._squares = np.vecdot(self.places, self.places)
+
+    @cached_property
+    def of_sector(self) -> "Grid":
+        """The part of the grid that lies in the sector, where that saves work."""
+        if self.inside.mean() > 0.7 or self.inside.sum() * self.manifold.size > _BLOCK:
+            return self
+        part = copy.copy(self)
+        vars(part).pop("neighbours", None)
+        part.directions, part.places, part._squares = (
+            self.directions[self.inside],
+            self.places[self.inside],
+            self._squares[self.inside],
+        )
+        part.inside, part.axes = self.inside[self.inside], None
+        return part
 
     @cached_property
     def neighbours(self) -> IntArray:

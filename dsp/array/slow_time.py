@@ -77,6 +77,19 @@ class SlowTime:
         basis = self.basis.astype(np.result_type(samples, np.complex64), copy=False)
         return np.asarray(samples.reshape(-1, self.pulses) @ basis).reshape(samples.shape)
 
+    def to_cells(self, samples: ComplexArray, offsets: RealArray) -> ComplexArray:
+        """Snapshots (G, Q, S C) of samples (G, S, C, Q), with each bin's slots turned back to its Doppler."""
+        count, slots, channels, _ = samples.shape
+        turns = phasors(-2 * np.pi * np.outer(offsets, self.dopplers))[..., None].astype(samples.dtype)
+        cells = np.empty((count, self.pulses, slots, channels), samples.dtype)
+        if self._by_matrix:
+            np.matmul(
+                turns * self.basis.T.astype(samples.dtype), samples.swapaxes(2, 3), out=cells.swapaxes(1, 2)
+            )
+        else:
+            np.multiply(self.to_bins(samples).swapaxes(2, 3), turns, out=cells.swapaxes(1, 2))
+        return cells.reshape(count, self.pulses, -1)
+
     def to_samples(self, bins: ComplexArray) -> ComplexArray:
         """The inverse of `to_bins`."""
         return np.asarray(bins @ self.basis.conj().T if self._by_matrix else fft.ifft(bins, norm="ortho"))

@@ -81,11 +81,8 @@ def locate(
     widths = np.clip(np.log(energies / before) + np.log(energies / after), 0.01, 2 * np.pi**2 / 3) ** -0.5
     distances = np.abs(peaks - places)
     # A profile that rises too steeply into the last gate peaks beyond it, and all of it is only sidelobes.
-    beyond = (
-        axis.is_known
-        & (tops % (axis.gates - 1) == 0)
-        & (energies * axis.envelope(np.array(1.6)) > before * axis.envelope(np.array(0.6)))
-    )
+    if (beyond := axis.is_known & (tops % (axis.gates - 1) == 0)).any():
+        beyond &= energies * axis.envelope(np.array(1.6)) > before * axis.envelope(np.array(0.6))
     real = ~beyond & axis.in_window(peaks) & (distances <= _REACH) & (offsets <= 1)
     distances = distances + offsets / 2
 
@@ -102,10 +99,14 @@ def locate(
     real &= energies > (leaks * energies).max(axis=1)
 
     # Of two sights of one target the nearer counts, and of two parts of one the stronger.
-    smoothed = _unit(spectra + np.roll(spectra, 1, axis=1) + np.roll(spectra, -1, axis=1))
-    same = (power(alike) > _ALIKE) & ((smoothed @ smoothed.T) ** 2 > _NEIGHBOURS) & ~together
-    low, high = _extent(profiles, tops, _DIP * energies)
-    same &= (low[:, None] - 1 < peaks) & (peaks < high[:, None] + 1)
+    if (same := (power(alike) > _ALIKE) & ~together).any():
+        smoothed = _unit(spectra + np.roll(spectra, 1, axis=1) + np.roll(spectra, -1, axis=1))
+        low, high = _extent(profiles, tops, _DIP * energies)
+        same &= (
+            ((smoothed @ smoothed.T) ** 2 > _NEIGHBOURS)
+            & (low[:, None] - 1 < peaks)
+            & (peaks < high[:, None] + 1)
+        )
     better = np.where(
         apart < 1, distances + 1e-9 * each < (distances + 1e-9 * each)[:, None], energies > energies[:, None]
     )
@@ -174,7 +175,9 @@ def _climb(profiles: RealArray, gates: IntArray) -> IntArray:
     each = np.arange(len(gates))
     for _ in range(3):
         around = (gates + np.array([[0], [-1], [1]])).clip(0, profiles.shape[1] - 1)
-        gates = around[profiles[each, around].argmax(axis=0), each]
+        if not (steps := profiles[each, around].argmax(axis=0)).any():
+            break
+        gates = around[steps, each]
     return gates
 
 

@@ -11,7 +11,7 @@ from tbmimo.dsp.array.grid import grid_of
 from tbmimo.dsp.array.manifold import Manifold, manifold_of, points_at
 from tbmimo.dsp.array.peaks import peak_offset
 from tbmimo.dsp.array.slow_time import TRUE_PEAK, SlowTime, slow_time_of
-from tbmimo.dsp.array.steering import phasors, power
+from tbmimo.dsp.array.steering import power
 from tbmimo.dsp.detect.background import Residue, path_change, residue_of
 from tbmimo.dsp.detect.cfar import cell_chance, f_quantile, gamma_quantile
 from tbmimo.dsp.detect.noise import beam_interference, order_statistic, receive_whitener
@@ -119,21 +119,22 @@ def _search(frame: Frame) -> Detections:
 
     found = [_peaks(axis, energy / summed, energy, lambda rows, bins, _: energy[rows, bins])]
     if bench.rx_calibrated and manifold.rank > 1:
-        outputs = _steered(frame, axis, manifold, cells, whitener)
+        # Outside the sector the beams send little, and only the sum over the channels listens.
+        grid, curvatures = grid_of(manifold).of_sector, manifold.curvatures(axis.range_m)
+        outputs = grid.steered(cells, curvatures, whitener)
         powers = power(outputs)
         beams = powers.argmax(axis=2)
         best = _between_bins(outputs, beams, np.take_along_axis(powers, beams[..., None], 2)[..., 0], needed)
-        if (
-            residue is not None
-            and frame.background is not None
-            and len(rows := np.flatnonzero(best[:, 0] > needed[:, 0]))
-        ):
-            static = bench.timing.by_slot(frame.background[rows] / unit, axis=1).reshape(len(rows), size)
-            points = points_at(
-                grid_of(manifold).directions[beams[rows, 0]], 0.0, manifold.curvatures(axis.range_m[rows])
-            )
-            in_beam = power(np.vecdot(manifold.steering(points), static)) * pulses
-            needed[rows, 0] += path_change(in_beam, residue.energy[rows] / unit**2, size, margin)
+        if residue is not None and frame.background is not None:
+            # Only where a change of the background's paths could be enough is its beam worth forming.
+            most = path_change(residue.energy, residue.energy, size, margin) / unit**2
+            if len(rows := np.flatnonzero((best[:, 0] > needed[:, 0]) & (best[:, 0] < needed[:, 0] + most))):
+                static = bench.timing.by_slot(frame.background[rows] / unit, axis=1).reshape(len(rows), size)
+                steering = manifold.steering(
+                    points_at(grid.directions[beams[rows, 0]], 0.0, curvatures[rows])
+                )
+                in_beam = power(np.vecdot(steering, static)) * pulses
+                needed[rows, 0] += path_change(in_beam, residue.energy[rows] / unit**2, size, margin)
         found.append(
             _peaks(axis, best / needed, best, lambda rows, bins, own: powers[rows, bins, beams[own, bins]])
         )
@@ -142,7 +143,12 @@ def _search(frame: Frame) -> Detections:
             for index, (places, bins, heights, ratios) in enumerate(found):
                 rows = np.rint(places).astype(int)
                 clutter = beam_interference(powers[:, bins, beams[rows, bins]].T, noise.min())
-                found[index] = places, bins, heights, np.where(best[rows, bins] > margin * clutter, ratios, 0)
+                found[index] = (
+                    places,
+                    bins,
+                    heights,
+                    np.where(np.maximum(best, energy / 4)[rows, bins] > margin * clutter, ratios, 0),
+                )
     places, bins, heights, ratios = (np.concatenate(part) for part in zip(*found, strict=True))
     if pulses >= 8:
         # A Doppler sidelobe is no peak. A Hann window takes it away.
@@ -174,14 +180,11 @@ def _cells(
     if not 1e-8 < (peak := float(np.abs(gates[:, :, :, :, 0]).max())) < 1e8:
         unit = peak or float(np.abs(gates).max()) or 1.0
         gates = gates / unit
-    bins = slow.to_bins(gates.astype(np.complex64, copy=False))
-    if residue is not None:
-        bins[..., 0] -= residue.nuisance * (residue.scales * slow.pulses**0.5 / unit)[:, None, None, None]
-    bins = frame.bench.timing.by_slot(bins, axis=1, overwrite=True).reshape(len(bins), manifold.size, -1)
-    cells = np.ascontiguousarray(bins.swapaxes(1, 2))
-    if manifold.staggered:
-        turns = phasors(-2 * np.pi * np.outer(slow.dopplers, manifold.offsets)).astype(np.complex64)
-        cells *= turns.repeat(manifold.size // len(manifold.offsets), axis=1)
+    gates = frame.bench.timing.by_slot(gates.astype(np.complex64, copy=False), axis=1)
+    cells = slow.to_cells(gates.reshape(*gates.shape[:2], -1, slow.pulses), manifold.offsets)
+    if residue is not None and len(rows := np.flatnonzero(residue.scales)):
+        patterns = frame.bench.timing.by_slot(residue.nuisance[rows], axis=1).reshape(len(rows), -1)
+        cells[rows, 0] -= patterns * (residue.scales[rows] * slow.pulses**0.5 / unit)[:, None]
     return cells, unit
 
 
@@ -204,13 +207,6 @@ def _levels(powers: RealArray, size: int, slow: SlowTime) -> tuple[RealArray, Re
         noise = np.where(local > noise * gamma_quantile(size * pulses), local, noise)
     along_range = order_statistic(powers, size, axis=0, quartile=True)
     return noise, along_range * (along_range > noise.max() * gamma_quantile(size * gates / 2))
-
-
-def _steered(
-    frame: Frame, axis: RangeAxis, manifold: Manifold, cells: ComplexArray, whitener: ComplexArray | None
-) -> ComplexArray:
-    """Every beam's output (G, Q, D), focused at each gate's range."""
-    return grid_of(manifold).steered(cells, manifold.curvatures(axis.range_m), whitener)
 
 
 def _between_bins(outputs: ComplexArray, beams: IntArray, best: RealArray, needed: RealArray) -> RealArray:

@@ -22,7 +22,8 @@ from tbmimo.model.geometry import unit_vectors
 from tbmimo.model.protocols import Estimator
 from tbmimo.model.result import Factors, Request, Result, Target
 
-#: A frame with more clusters than this, and more pulses, has them cut out of its Doppler spectrum.
+#: A frame with more clusters than this gives each only a little work. If it has more pulses than this too,
+#: they are cut out of its Doppler spectrum.
 _MAX_WHOLE_CLUSTERS, _MAX_WHOLE_PULSES = 8, 64
 #: A cut has a sixteenth of the bins but at least 8. Its outer three on each side are only margin.
 _CUTS, _MIN_CUT, _CUT_MARGIN = 16, 8, 3
@@ -45,6 +46,7 @@ def estimate_frame(frame: Frame, estimator: Estimator, request: Request) -> Resu
     each = replace(
         request, targets=wanted if len(peaks) == 1 else None, false_alarm=request.false_alarm / axis.gates
     )
+    each = replace(each, hurried=len(peaks) > _MAX_WHOLE_CLUSTERS or Flag.UNCALIBRATED in frame.flags)
     requests = _requests(frame, detections, each, peaks, width)
     results = side_by_side(estimator, tensors, frame.bench, requests)
     if axis.gates == 1:

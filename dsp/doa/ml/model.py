@@ -20,8 +20,6 @@ from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 
 #: Single-precision samples have no more than this share of their energy below them: 140 dB.
 DYNAMIC_RANGE = 1e-14
-#: With more clusters than this in a frame, the work on each is cut short.
-MAX_LEISURELY = 8
 #: A bin with so many times the power of those around it is a spike. A Gaussian signal has one in 5e8 bins.
 _SPIKE = 20.0
 
@@ -43,7 +41,7 @@ class Clusters:
     #: (N, N): what the receive axis of the data has been multiplied by.
     whitener: ComplexArray | None
     false_alarm: float
-    #: Whether the frame has so many clusters that each gets only a little work.
+    #: Whether each cluster gets only a little work.
     hurried: bool = False
 
     def __len__(self) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from tbmimo.dsp.array.manifold import Manifold, manifold_of
 from tbmimo.dsp.array.slow_time import hann, slow_time_of
 from tbmimo.dsp.array.steering import phasors
-from tbmimo.dsp.doa.ml.model import MAX_LEISURELY, Clusters
+from tbmimo.dsp.doa.ml.model import Clusters
 from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.result import Request
@@ -47,7 +47,7 @@ def clusters_of(
     floor = floor / sizes[:, None] / sizes[:, None]
     curvature = manifold.curvatures(np.array([request.range_m or np.nan for request in requests]))
     parts = data, curvature, shifts, floor, background, whitener
-    return Clusters(manifold, slow, *parts, first.false_alarm, hurried=count > MAX_LEISURELY), sizes
+    return Clusters(manifold, slow, *parts, first.false_alarm, first.hurried), sizes
 
 
 def _cut(
