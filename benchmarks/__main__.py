@@ -11,6 +11,7 @@ NAMES = (
     "kills",
     "chain",
     "calibration",
+    "room",
     "fmcw",
     "accuracy",
     "robustness",

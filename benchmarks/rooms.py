@@ -76,12 +76,12 @@ class Lab:
         clock.sleep(LATER_S)
 
     def watch(
-        self, targets: list[dict[str, Any]], cpis: int, sections: dict[str, dict[str, Any]]
+        self, targets: list[dict[str, Any]], cpis: int, sections: dict[str, dict[str, Any]], raw: bool = False
     ) -> list[Seen]:
         self.place(*targets)
         clock.sleep(CARRYING_S)
         bench = bench_of(merged(self.config, sections))
-        with tbmimo.open(self.board.uri, bench, calibration=self.calibration, cpis=cpis) as source:
+        with tbmimo.open(self.board.uri, bench, calibration=self.calibration, cpis=cpis, raw=raw) as source:
             frames = list(source)
         bodies = [Body(target, frames[0].bench) for target in self.board.scene.targets]
         times_s = np.zeros(1) if frames[0].slow_time_s is None else frames[0].slow_time_s
@@ -114,9 +114,9 @@ def walker(rng: np.random.Generator) -> dict[str, Any]:
 
 
 def crossing_walkers(rng: np.random.Generator) -> list[dict[str, Any]]:
-    """One comes and one goes, and their paths cross near the middle."""
+    """Both come, or one comes and one goes. Their paths cross near the middle, at about the same time."""
     side = rng.choice([-1, 1])
-    ends = ((-14, 8, 14, 3.5), (-14, 3.5, 14, 8))
+    ends = ((-14, 8, 14, 3.5), (14, 8.5, -14, 4) if rng.random() < 0.5 else (-14, 3.5, 14, 8))
     jittered = np.array(ends) + rng.uniform(-1, 1, (2, 4)) * [3, 0.4, 3, 0.4]
     return [
         {"kind": "walker", "theta_deg": side * a, "range_m": b, "to": {"theta_deg": side * c, "range_m": d}}

@@ -13,6 +13,8 @@ from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from tbmimo.model.plan import PulsePlan
 
 MAX_SPURS = 4
+#: With fewer stretches, a tone's main lobe fills half of the spectrum, and sets its median.
+MIN_STRETCHES = 6
 #: No waveform reaches nearer to half the sample rate, where a pulse that is delayed between samples rings.
 MAX_CYCLES = 0.45
 #: A peak is tried if it stands this many standard deviations above the spectrum's median.
@@ -95,7 +97,7 @@ def _strongest(
     turn within the stretches settles those, and where that is too coarse, the rest of the capture does.
     """
     (rows, count, length), used = rest.shape, int(clean.sum())
-    if count < 2 * PEAK_STDS:
+    if count < MIN_STRETCHES:
         return None
     rest = rest * clean[:, None]
     spectra = fft.fft(rest.swapaxes(0, 1).reshape(count, -1), 2 * fft.next_fast_len(count), axis=0)

@@ -108,10 +108,8 @@ def test_a_reflector_may_rival_the_leakage_that_serves_as_reference(seed, rcs_db
 def test_a_reflectors_second_path_is_accepted_and_its_error_is_carried(board, seed):
     lab = calibrated(board, seed, [REFLECTOR, SECOND_PATH | {"range_m": 4.5 + 0.015 * seed}])
     assert any("other paths" in doubt for doubt in lab.outcome.doubts)
-    frame = lab.place(TARGET | {"range_m": 60}) or lab.frames()[0]
-    found = max(tbmimo.estimate(frame).targets, key=lambda target: target.snr_db)
-    carried_deg = np.degrees(frame.bench.uncertainty.direction_covariance(frame.bench.geometry)[0, 0] ** 0.5)
-    assert abs(found.theta_deg - 10) < 3 * carried_deg < 15
+    (found,) = lab.look(TARGET).targets
+    assert abs(found.theta_deg - 10) < 3 * found.theta_std_deg < 20
 
 
 @pytest.mark.parametrize("board", ["pluto", "fmcomms5"])

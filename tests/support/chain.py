@@ -42,7 +42,7 @@ class Lab:
     """A board's starter bench on the simulated radio, with the board's faults, and a calibration so far."""
 
     def __init__(self, board, scene=(), **changes):
-        self.scene = dict(scene)
+        self.scene, self.changes = dict(scene), changes
         self.radio, self.header = open_radio(
             "sim:", make_bench(**starter(board, **changes) | {"scene": self.scene})
         )
@@ -51,7 +51,10 @@ class Lab:
     @classmethod
     def in_room(cls, board, scene=(), **changes):
         """The board's room starter, with one capture to a CPI and these changes."""
-        still = {"timing": {"captures": 1, "capture_interval_s": None}, "detection": {"moving_only": False}}
+        still = {
+            "timing": {"captures": 1, "capture_interval_s": None, "pri_s": None},
+            "detection": {"moving_only": False},
+        }
         config = room_starter(board, scene=dict(scene), **merged(still, changes))
         return cls(board, config.pop("scene"), **config)
 

@@ -21,9 +21,13 @@ _TESTS = 4
 def count_targets(tensor: ComplexArray, bench: Bench, false_alarm: float) -> int:
     """The number of directions that echo, zero included: the highest rank among the unfoldings.
 
-    Gain and phase errors leave each echo a single component, so they do not raise the count.
+    Gain and phase errors leave each echo a single component, so they do not raise the count. A room's
+    bounces change from capture to capture, and add components of up to their own share.
     """
     count = count_components(tensor, bench, false_alarm)
+    if count > 1 and (share := bench.uncertainty.multipath_share):
+        spectra = (singular_powers(plain(bench, name).unfold(tensor), 1.0) for name in ("T", "F"))
+        return min(count, max(sum(own > share * power[0] for own in power) for power in spectra))
     subarrays, beams, receivers = bench.shape
     slid = None
     # Echoes with one Doppler show no more components than there are receivers, or transmit channels.

@@ -45,11 +45,18 @@ def run_method(
         tones = count or count_components(tensor, bench, request.false_alarm)
         tensor = as_simultaneous(tensor, bench.timing, tones) if tones else tensor
     if count is None:
-        count = count_targets(tensor, bench, request.false_alarm)
+        count = count_targets(
+            _without_mean(tensor) if request.moving_only else tensor, bench, request.false_alarm
+        )
     result = solve(tensor, min(count, most)) if count else Result(method, ())
     if count > len(result.targets) and Flag.TARGET_LIMIT not in result.flags:
         return replace(result, flags=(*result.flags, Flag.TARGET_LIMIT))
     return result
+
+
+def _without_mean(tensor: ComplexArray) -> ComplexArray:
+    """Slow time in a basis without its mean. An empty dimension would be taken for the noise."""
+    return np.asarray(np.fft.fft(tensor, norm="ortho")[..., 1:]) if tensor.shape[3] > 1 else tensor
 
 
 def factors_as_given(
