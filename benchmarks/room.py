@@ -58,7 +58,7 @@ def for_walkers(name: str) -> dict:
 
 
 def keep_tracks(run: list[Seen]) -> bool:
-    """Whether each walker is seen in the first and the last three CPIs, there always on one track, its own."""
+    """Whether each walker is seen in the first and the last three CPIs, on one track of its own."""
     solve, numbers = tracked(tbmimo.estimate, run[0][0].bench), [Counter(), Counter()]
     for index, (frame, truth) in enumerate(run):
         targets = solve(frame).targets

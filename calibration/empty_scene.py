@@ -6,9 +6,11 @@ import numpy as np
 
 from tbmimo.calibration.corrections import STALE_CHANGE
 from tbmimo.calibration.drift import DriftEstimator
+from tbmimo.calibration.few_ports import LAGS, FewPortsDrift
 from tbmimo.dsp.array.manifold import manifold_of, points_at
 from tbmimo.dsp.chain.phase import pulse_phases
-from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
+from tbmimo.dsp.detect.background import FEW_CHANNELS
+from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.geometry import Sector
 
@@ -49,10 +51,17 @@ class EmptyScene:
         self._shares = (shares / np.maximum(shares.sum(axis=-1, keepdims=True), 1e-300)).reshape(
             -1, len(by_element)
         )
-        self._in_gate = by_element[:, self._gate].reshape(len(by_element), -1, receivers).astype(complex)
-        self._drift = (
-            DriftEstimator(self._in_gate, _echoes(bench, np.array([np.inf]))) if self._strength else None
-        )
+        #: (M, G, S K, N)
+        self._parts = by_element.reshape(*by_element.shape[:2], -1, receivers)
+        self._drift: DriftEstimator | None = None
+        self._few: FewPortsDrift | None = None
+        if self._strength:
+            echoes, around = _echoes(bench, np.array([np.inf])), self._gate + LAGS
+            self._drift = DriftEstimator(self._parts[:, self._gate].astype(complex), echoes)
+            if 1 < echoes.shape[1] <= FEW_CHANNELS and around[0] >= 0 and around[-1] < len(strengths):
+                self._few = FewPortsDrift(
+                    self._parts[:, around], echoes[::2], bench.config.waveform.bandwidth
+                )
 
     @cached_property
     def _echoes(self) -> ComplexArray:
@@ -83,17 +92,19 @@ class EmptyScene:
         """Undo the ports' drift and subtract the background, in place. False if that has failed."""
         if self._drift is None:
             return True
-        still = gates[self._gate].mean(axis=-1, dtype=complex).reshape(self._in_gate.shape[1:])
-        tx, rx = np.ones(len(self._in_gate), complex), np.ones(still.shape[1], complex)
-        change = self._change(still, tx, rx)
+        tx, rx = np.ones(len(self._parts), complex), np.ones(gates.shape[3], complex)
+        change = self._change(gates, self._gate, tx, rx)
         steps = 0
         while steps < MAX_STEPS and (logs := self._drift(change.ravel())) is not None:
             # A step of a whole neper or radian is beyond the linear model, and is only begun.
             size = max(np.abs(part).max() for part in logs)
             tx, rx = (gains * np.exp(part / max(size, 1)) for gains, part in zip((tx, rx), logs, strict=True))
-            change, steps = self._change(still, tx, rx), steps + 1
+            change, steps = self._change(gates, self._gate, tx, rx), steps + 1
             if size < SMALL_STEP:
                 break
+        if self._few is not None and (logs := self._few(self._change(gates, self._gate + LAGS, tx, rx))):
+            tx, rx, steps = tx * np.exp(logs[0]), rx * np.exp(logs[1]), steps + 1
+            change = self._change(gates, self._gate, tx, rx)
         background = self.background
         if steps:
             beams = self._beam_gains(tx).reshape(*gates.shape[1:3], 1)
@@ -108,9 +119,13 @@ class EmptyScene:
     def _beam_gains(self, tx: ComplexArray) -> ComplexArray:
         return np.asarray(1 + self._shares @ (tx - 1))
 
-    def _change(self, still: ComplexArray, tx: ComplexArray, rx: ComplexArray) -> ComplexArray:
-        """What these gains leave of the gate (S K, N), with them undone."""
-        background = self.background[self._gate].reshape(still.shape) + np.tensordot(tx - 1, self._in_gate, 1)
+    def _change(
+        self, gates: ComplexArray, at: int | IntArray, tx: ComplexArray, rx: ComplexArray
+    ) -> ComplexArray:
+        """What these gains leave of what stands still in some gates, (..., S K, N), with them undone."""
+        moved = np.tensordot(tx - 1, self._parts[:, at], 1)
+        still = gates[at].mean(axis=-1, dtype=complex).reshape(moved.shape)
+        background = self.background[at].reshape(moved.shape) + moved
         return np.asarray((still / rx - background) / self._beam_gains(tx)[:, None])
 
     def _is_clear(self, gates: ComplexArray) -> bool:

@@ -14,7 +14,7 @@ from tbmimo.dsp.array.peaks import peak_offset
 from tbmimo.dsp.array.slow_time import SlowTime
 from tbmimo.dsp.array.steering import power
 from tbmimo.dsp.detect.detector import MIN_CFAR_GATES, Detections, detect
-from tbmimo.dsp.detect.multipath import Sightings, genuine
+from tbmimo.dsp.detect.multipath import Sightings, doubtful, genuine
 from tbmimo.dsp.detect.noise import beam_interference
 from tbmimo.dsp.detect.ranges import RangeAxis
 from tbmimo.dsp.detect.spill import MAX_ERROR
@@ -44,6 +44,8 @@ class Located:
     energies: RealArray
     #: Whether it is a target of the frame, and not a second sight of one or a part of the disturbance.
     real: BoolArray
+    #: Whether it is no stronger than a change of the background that it cannot be told from.
+    weak: BoolArray
 
     def stds(self, snr: RealArray) -> RealArray:
         return np.asarray(np.sqrt(self.widths**2 / snr + _INTERPOLATION_STD**2))
@@ -118,12 +120,14 @@ def locate(
             len(rivals) == 1 and (power(alike[twins, rivals[0]]) > power(alike[index, rivals[0]])).any()
         )
 
+    weak = np.zeros(len(real), bool)
     if frame.background is not None:
         background = frame.background.reshape(axis.gates, -1)[tops] * slow.pulses**0.5
         in_beam, in_gate = power(np.vecdot(spatial, background)), np.vecdot(background, background).real
         seen = Sightings(peaks, directions, energies, power(spectra), in_beam, in_gate)
         real = genuine(frame, slow, seen, real, detections.margin)
-    return Located(peaks, widths, energies, real)
+        weak = doubtful(frame, slow, seen, detections.margin)
+    return Located(peaks, widths, energies, real, weak)
 
 
 def _unit(rows: NDArray[Any]) -> NDArray[Any]:

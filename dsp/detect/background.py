@@ -17,6 +17,8 @@ _MAX_SCALE = 0.1
 PULLING_GATES = 3.5
 #: The rms share by which each path of a room is taken to change after the background was measured: -40 dB.
 PATH_CHANGE = 1e-4
+#: An echo and the background's scale leave at most one and a half of so many channels to judge a fit by.
+FEW_CHANNELS = 4
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from tbmimo.dsp.array.manifold import manifold_of
 from tbmimo.dsp.array.slow_time import SlowTime
-from tbmimo.dsp.detect.background import path_change
+from tbmimo.dsp.detect.background import FEW_CHANNELS, path_change
 from tbmimo.dsp.detect.ranges import RangeAxis
 from tbmimo.model.arrays import BoolArray, RealArray
 from tbmimo.model.frame import Frame
@@ -23,8 +23,6 @@ SAME_BEAM = 1.5
 LIMB_SHARE = 0.15
 #: A shadow moves with its body, and so changes the clutter within so many Doppler bins of zero.
 SHADOW_BINS = 2.5
-#: An echo and the background's scale leave at most one and a half of so many channels to judge the fit by.
-FEW_CHANNELS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,17 +44,24 @@ def genuine(frame: Frame, slow: SlowTime, seen: Sightings, real: BoolArray, marg
     """Those of the `real` echoes that neither the background's ageing nor a nearer echo explains."""
     axis, still = RangeAxis(frame), seen.spectra[:, 0] * (not slow.moving_only)
     range_m = axis.metres(seen.places)
-    # The leakage's paths change each on its own. That looks like a target only to very few channels, and is
-    # then counted where a room makes it likely. The clutter's paths each look like a target to any array.
-    channels, in_room = manifold_of(frame.bench).size, frame.bench.uncertainty.multipath_share > 0
-    diffuse = ~(range_m > 2 * axis.step_m) & (channels > FEW_CHANNELS or not in_room)
-    aged = path_change(seen.in_beam, seen.in_gate, channels, margin, diffuse)
+    # The leakage's paths change each on its own. Those of the clutter each look like a target.
+    diffuse = ~(range_m > 2 * axis.step_m)
+    aged = path_change(seen.in_beam, seen.in_gate, manifold_of(frame.bench).size, margin, diffuse)
     real = real & (seen.energies > aged * still)
     behind = seen.places[:, None] > seen.places + 0.5
     caused = behind & (_is_shadow(frame, slow, seen, range_m) | _is_bounce(frame, slow, seen, range_m))
     for index in np.argsort(seen.places, kind="stable"):
         real[index] &= not (caused[index] & real).any()
     return real
+
+
+def doubtful(frame: Frame, slow: SlowTime, seen: Sightings, margin: float) -> BoolArray:
+    """The echoes that a room's ageing could make of the leakage, where too few channels cannot tell."""
+    channels, in_room = manifold_of(frame.bench).size, frame.bench.uncertainty.multipath_share > 0
+    aged = path_change(seen.in_beam, seen.in_gate, channels, margin, diffuse=False) * seen.spectra[:, 0]
+    return np.asarray(
+        (seen.energies < aged) & (channels <= FEW_CHANNELS and in_room and not slow.moving_only)
+    )
 
 
 def _is_shadow(frame: Frame, slow: SlowTime, seen: Sightings, range_m: RealArray) -> BoolArray:

@@ -8,6 +8,7 @@ import numpy as np
 from tbmimo.dsp.array.slow_time import SlowTime, slow_time_of
 from tbmimo.dsp.array.steering import spatial_factors, with_doppler
 from tbmimo.dsp.detect.association import locate
+from tbmimo.dsp.detect.background import FEW_CHANNELS, PATH_CHANGE
 from tbmimo.dsp.detect.bodies import bodies
 from tbmimo.dsp.detect.detector import MAX_CLUSTERS, Detections, detect
 from tbmimo.dsp.detect.multipath import elevation_std_deg
@@ -27,6 +28,8 @@ from tbmimo.model.result import Factors, Request, Result, Target
 _MAX_WHOLE_CLUSTERS, _MAX_WHOLE_PULSES = 8, 64
 #: A cut has a sixteenth of the bins but at least 8. Its outer three on each side are only margin.
 _CUTS, _MIN_CUT, _CUT_MARGIN = 16, 8, 3
+#: A peak this many gates from the leakage is more than half something else.
+_BESIDE = 0.4
 
 
 def estimate_frame(frame: Frame, estimator: Estimator, request: Request) -> Result:
@@ -49,6 +52,12 @@ def estimate_frame(frame: Frame, estimator: Estimator, request: Request) -> Resu
     each = replace(each, hurried=len(peaks) > _MAX_WHOLE_CLUSTERS or Flag.UNCALIBRATED in frame.flags)
     requests = _requests(frame, detections, each, peaks, width)
     results = side_by_side(estimator, tensors, frame.bench, requests)
+    if (
+        wanted is None
+        and not results[0].targets
+        and _is_beside_leakage(frame, detections, places[0], tensors[0])
+    ):
+        results[0] = estimator(tensors[0], frame.bench, replace(requests[0], targets=1))
     if axis.gates == 1:
         range_m = requests[0].range_m
         return replace(results[0], targets=tuple(replace(t, range_m=range_m) for t in results[0].targets))
@@ -62,6 +71,17 @@ def estimate_frame(frame: Frame, estimator: Estimator, request: Request) -> Resu
         return found
     factors = found.factors and Factors(*(factor[:, :wanted] for factor in found.factors))
     return replace(found, targets=found.targets[:wanted], factors=factors)
+
+
+def _is_beside_leakage(frame: Frame, detections: Detections, place: float, tensor: ComplexArray) -> bool:
+    """Whether a cluster must hold an echo, though few channels cannot tell it from drift by its direction.
+
+    What drift leaves of the leakage peaks at the leakage's own range.
+    """
+    if (residue := detections.residue) is None or not detections.passed or tensor[..., 0].size > FEW_CHANNELS:
+        return False
+    apart, energy = abs(place - residue.energy.argmax()), float(np.vdot(tensor, tensor).real)
+    return bool(_BESIDE < apart < 2 and energy > PATH_CHANGE / 10 * residue.energy.max())
 
 
 def _requests(
@@ -143,6 +163,9 @@ def _joined(
         replace(
             targets[index],
             theta_std_deg=(std := targets[index].theta_std_deg) and float(np.hypot(std, tilts_deg[index])),
+            flags=tuple(
+                dict.fromkeys([*targets[index].flags, *([Flag.WEAK] if located.weak[index] else [])])
+            ),
             gate=round(float(located.places[index])),
             range_m=ranges[index] if has_range else None,
             range_std_m=stds[index] if has_range and targets[index].snr_db is not None else None,

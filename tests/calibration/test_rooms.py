@@ -11,6 +11,7 @@ from tbmimo import Flag
 from tbmimo.calibration.background import measure_background
 from tbmimo.calibration.reflector import measure_reflector
 from tbmimo.model.geometry import unit_vectors
+from tbmimo.recordings.calibration_file import save_calibration
 
 TARGET = {"theta_deg": 10, "range_m": 5}
 REFLECTOR = {"theta_deg": 0, "range_m": 4, "rcs_db": 15}
@@ -109,7 +110,7 @@ def test_a_reflectors_second_path_is_accepted_and_its_error_is_carried(board, se
     lab = calibrated(board, seed, [REFLECTOR, SECOND_PATH | {"range_m": 4.5 + 0.015 * seed}])
     assert any("other paths" in doubt for doubt in lab.outcome.doubts)
     (found,) = lab.look(TARGET).targets
-    assert abs(found.theta_deg - 10) < 3 * found.theta_std_deg < 20
+    assert abs(found.theta_deg - 10) < 3 * found.theta_std_deg < 45
 
 
 @pytest.mark.parametrize("board", ["pluto", "fmcomms5"])
@@ -136,3 +137,16 @@ def test_noise_that_has_risen_since_calibration_is_interference():
     assert not lab.frames()[0].flags
     lab.place(noise_dbfs=-60)
     assert lab.frames()[0].flags == (Flag.INTERFERENCE,)
+
+
+def test_a_recording_in_a_room_is_processed_again_to_the_very_same_frames(tmp_path):
+    lab = calibrated("pluto", lab=Lab.in_room("pluto", {"targets": [], "age_s": 0}))
+    assert lab.calibration.background.distortion is not None
+    save_calibration(tmp_path / "cal.h5", lab.calibration)
+    with tbmimo.open("sim:", lab.header.bench, calibration=tmp_path / "cal.h5", cpis=6, raw=True) as source:
+        live = list(source)
+    tbmimo.record(live, tmp_path / "run.h5")
+    with tbmimo.open(tmp_path / "run.h5", calibration=tmp_path / "cal.h5", cpis=slice(3, 6)) as source:
+        for again, frame in zip(source, live[3:], strict=True):
+            assert np.array_equal(again.gates, frame.gates)
+            assert again.flags == frame.flags

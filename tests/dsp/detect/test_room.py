@@ -39,7 +39,7 @@ def test_a_still_target_has_no_images_in_the_walls_and_no_shadow(lab, theta_deg,
     assert places(lab.look({"theta_deg": theta_deg, "range_m": range_m})) == [(theta_deg, range_m)]
 
 
-@pytest.mark.parametrize("second", [(12, 9), (-10, 7), (8, 4.2)])
+@pytest.mark.parametrize("second", [(12, 9), (-1, 7), (8, 4.2)])
 def test_a_second_target_behind_or_beside_the_first_is_kept(lab, second):
     result = lab.look({"theta_deg": -10, "range_m": 4}, {"theta_deg": second[0], "range_m": second[1]})
     assert len(result.targets) == 2
