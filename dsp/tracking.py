@@ -56,8 +56,12 @@ class _Projection(LinearGaussian):  # type: ignore[misc]
 class _Followed:
     number: int
     state: Any
+    #: Its latest detection, without the speed.
+    place: Any
     hits: int = 1
     misses: int = 0
+    #: Whether its Doppler has so far failed to predict where it goes, as with a fan or an aliased speed.
+    misled: bool = True
 
 
 class Tracker:
@@ -80,15 +84,21 @@ class Tracker:
         """The result, with each target's `track` filled in."""
         self._advance(result)
         detections = [self._detection(target) for target in result.targets]
+        places = {
+            detection: self._detection(replace(target, velocity_mps=None))
+            for detection, target in zip(detections, result.targets, strict=True)
+        }
         owners: dict[Any, _Followed] = {}
         established = [track for track in self._tracks if track.hits >= ESTABLISHED]
         for tracks in (established, [track for track in self._tracks if track.hits < ESTABLISHED]):
             owners |= self._update(tracks, [detection for detection in detections if detection not in owners])
+        owners |= self._by_place({places[each]: each for each in detections if each not in owners})
         self._tracks = [track for track in self._tracks if not self._is_lost(track)]
         for detection in detections:
             if detection not in owners:
-                owners[detection] = _Followed(next(self._numbers), self._first_state(detection))
+                owners[detection] = _Followed(next(self._numbers), self._first_state(detection), None)
                 self._tracks.append(owners[detection])
+            owners[detection].place = places[detection]
         numbers = (owners[detection].number for detection in detections)
         return replace(
             result, targets=tuple(replace(target, track=next(numbers)) for target in result.targets)
@@ -113,10 +123,23 @@ class Tracker:
                 update = self._updater.update(hypothesis)
                 # A bare state, since an update keeps all that led to it alive.
                 track.state = GaussianState(update.state_vector, update.covar, self._now)
-                track.hits, track.misses = track.hits + 1, 0
+                track.hits, track.misses, track.misled = track.hits + 1, 0, False
                 owners[hypothesis.measurement] = track
             else:
                 track.misses += 1
+        return owners
+
+    def _by_place(self, detections: dict[Any, Any]) -> dict[Any, _Followed]:
+        """Give the detections that are left, keyed by their places, to the tracks that Doppler has misled."""
+        misled = (track for track in self._tracks if track.misled and track.misses == 1)
+        by_track = {Track([self._first_state(track.place)]): track for track in misled}
+        chosen = self._associator.associate(set(by_track), set(detections), self._now) if by_track else {}
+        owners = {}
+        for key, track in by_track.items():
+            if hypothesis := chosen[key]:
+                detection = detections[hypothesis.measurement]
+                track.state, track.hits, track.misses = self._first_state(detection), track.hits + 1, 0
+                owners[detection] = track
         return owners
 
     def _is_lost(self, track: _Followed) -> bool:
@@ -152,4 +175,6 @@ class Tracker:
         )
         speed_mps = _START_S * self._config.acceleration_mps2 + np.abs(detection.state_vector[3:]).sum()
         covariance = np.linalg.inv(rows.T @ weights @ rows + np.diag([0, speed_mps**-2] * 3))
-        return GaussianState(covariance @ rows.T @ weights @ detection.state_vector, covariance, self._now)
+        return GaussianState(
+            covariance @ rows.T @ weights @ detection.state_vector, covariance, detection.timestamp
+        )

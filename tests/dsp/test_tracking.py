@@ -67,3 +67,13 @@ def test_a_fast_target_is_followed_from_its_first_cpi():
         for cpi in range(6)
     ]
     assert tracks_of(cpis) == [[1]] * 6
+
+
+@pytest.mark.parametrize(("approach_mps", "doppler_mps"), [(0, 12.0), (0, -3.0), (1.8, -1.2)])
+def test_a_fan_or_an_aliased_speed_keeps_its_track(approach_mps, doppler_mps):
+    errors = {"theta_std_deg": 0.3, "range_std_m": 0.1, "velocity_std_mps": 0.05}
+    cpis = [
+        [Target(5, range_m=12 - approach_mps * cpi / 2, velocity_mps=doppler_mps, **errors)]
+        for cpi in range(8)
+    ]
+    assert tracks_of(cpis) == [[1]] * 8
