@@ -16,6 +16,7 @@ from tbmimo.benches import BenchLike, load_bench
 from tbmimo.marks import Moment, Solver
 from tbmimo.model.arguments import FilePath, require_type
 from tbmimo.model.bench import Bench, with_weights
+from tbmimo.model.config.scene import SceneConfig
 from tbmimo.model.errors import InputError
 from tbmimo.model.frame import Frame
 from tbmimo.model.header import Header
@@ -138,11 +139,16 @@ def _configured(bench: Bench, title: str, calibration: FilePath | None, wanted: 
     count = sources.SIMULATED_CPIS if header.plan is not None and config.scene.targets else 0
     if count and wanted - set(BENCH_PICTURES):
         title += ", simulated"
-        if config.radio.board != "sim" and calibration is None:
-            # Uncalibrated, a board's leakage would hide the very scene that is to be shown.
+        in_room = config.scene.room is not None
+        if (config.radio.board != "sim" or in_room) and calibration is None:
+            # Uncalibrated, a board's leakage and a room's walls would hide the very scene that is to be
+            # shown.
             radio = config.radio.model_copy(update={"board": "sim"})
-            bench = replace(bench, config=config.model_copy(update={"radio": radio}))
-            title += " without the board's own faults"
+            scene = SceneConfig(targets=config.scene.targets) if in_room else config.scene
+            bench = replace(bench, config=config.model_copy(update={"radio": radio, "scene": scene}))
+            title += (
+                " without the room and the board's faults" if in_room else " without the board's own faults"
+            )
     return _Subject(
         header, partial(sources.open, "sim:", bench, calibration=calibration), count, title, False
     )

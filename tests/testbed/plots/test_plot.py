@@ -143,3 +143,9 @@ def test_the_command_replaces_nothing_unasked(tmp_path):
     tools.tbmimo("plot", config, "--only", "layout", "--force")
     assert picture.read_bytes().startswith(b"\x89PNG")
     assert ".svg" in tools.tbmimo("plot", config, "-o", tmp_path / "b.doc", code=2).stderr
+
+
+def test_a_room_starter_shows_its_target_and_not_its_faults():
+    figure = tbmimo.plot(tbmimo.starter("quad-mxfe", room=True), only="range-angle")
+    assert "without the room" in figure.get_suptitle()
+    assert "Flags" not in figure.get_suptitle()
