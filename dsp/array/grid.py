@@ -142,17 +142,19 @@ class Beams:
         by_slot = snapshots.astype(np.complex64).reshape(-1, slots, beams * receivers).swapaxes(0, 1)
         if self._matrix is not None:
             parts = by_slot @ self._matrix.reshape(slots, beams * receivers, -1)
-        else:
-            steered = (by_slot.reshape(-1, receivers) @ self.receive.T).reshape(
-                slots, len(snapshots), beams, -1
-            )
-            steered *= self._by_slot
-            parts = steered.sum(axis=2)
-        return power(_dft(slots) @ parts.reshape(slots, -1)).reshape(parts.shape)
+            return power(_dft(slots) @ parts.reshape(slots, -1)).reshape(parts.shape)
+        # Slots times directions grows with the square of a large array, so it is taken a little at a time.
+        powers = np.empty((len(snapshots), slots, len(self.receive)), np.float32)
+        width = max(_BLOCK // (8 * slots * beams), 1)
+        for own, snapshot in zip(powers, by_slot.swapaxes(0, 1), strict=True):
+            for part in (slice(start, start + width) for start in range(0, len(self.receive), width)):
+                steered = (snapshot.reshape(-1, receivers) @ self.receive[part].T).reshape(slots, beams, -1)
+                own[:, part] = power(_dft(slots) @ (steered * self._by_slot[..., part]).sum(axis=1))
+        return powers.swapaxes(0, 1)
 
     @cached_property
     def _by_slot(self) -> ComplexArray:
-        return np.ascontiguousarray(self.transmit.transpose(1, 2, 0))[:, None]
+        return np.ascontiguousarray(self.transmit.transpose(1, 2, 0))
 
 
 @lru_cache(maxsize=16)

@@ -61,9 +61,15 @@ def lobes(
     snapshot's power, an alias must either hold nearly all of that, or twice as much as any plain lobe.
     """
     grid, each, slots = clusters.grid, np.arange(len(powers)), len(clusters.aliases)
-    scores = 0.8 * powers - (UNLIKELY * level[:, None, None]).astype(np.float32)
+    scores = 0.8 * powers
+    scores -= UNLIKELY * level[:, None, None]
     if whole is not None and slots > 1:
-        scores[:, 1:] *= np.where(powers[:, 1:] > (1 - GROSS_ERROR) * whole[:, None, None], 1, 0.5)
+        np.multiply(
+            scores[:, 1:],
+            0.5,
+            out=scores[:, 1:],
+            where=powers[:, 1:] <= (1 - GROSS_ERROR) * whole[:, None, None],
+        )
     scores[:, 0, grid.inside] = powers[:, 0, grid.inside]
     if clusters.manifold.angles == 1:
         # At half a wavelength the two ends of the grid are one beam. Its neighbours tell on which side it
@@ -97,7 +103,8 @@ def _places(
     cells = tones.conj() @ residual.reshape(count, -1, pulses).swapaxes(1, 2)
     snapshots = cells.reshape(count, -1, size, columns).swapaxes(2, 3).reshape(count, -1, size)
     powers = clusters.steered(snapshots, dopplers.repeat(columns, axis=1), aliases=True)
-    powers = powers.reshape(peaks.size, columns, *powers.shape[2:]).sum(axis=1)
+    powers = powers.reshape(peaks.size, columns, *powers.shape[2:])
+    powers = powers[:, 0] if columns == 1 else powers.sum(axis=1)
     if clusters.background is not None:
         # Each beam is scaled for what the background's free scale has taken of it.
         patterns = clusters.background.swapaxes(1, 2)
