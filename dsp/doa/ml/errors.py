@@ -46,12 +46,22 @@ def error_levels(disturbance: Disturbance) -> RealArray:
     kinds = _beyond(held[..., 0] + pooled, np.minimum(dof + 1, dof.sum(axis=0)), cells.noise) * np.minimum(
         1, dof.sum(axis=0) / (dof + 1)
     )
-    structured = (kinds[..., None] * held[..., 1:]).sum(axis=0).max(axis=2)
+    even = _beyond(cells.left, cells.dof, cells.noise)
+    structured = (even[..., None] + (np.maximum(kinds - even, 0)[..., None] * held[..., 1:]).sum(axis=0)).max(
+        axis=2
+    )
     if len(dimensions) == 1:
         structured = structured * (dof[0] >= 1) * (cells.excess > 0)
-    levels = np.maximum(structured, _beyond(cells.left, cells.dof, cells.noise))
+    # Only errors of phase move an angle. Those levels take them to be half of all, and they are often more.
+    errors = cells.residual * echoes.conj()
+    in_phase = np.sum(errors.imag**2, axis=2) / (np.vecdot(errors, errors).real + _TINY)
+    levels = np.maximum(structured, even) * np.maximum(2 * in_phase, 1)
     # What lies along a slope in quadrature is a sample of what lies along it in phase, and moves the angle.
     levels = np.maximum(levels, (cells.excess > 0) * (disturbance.glint > cells.left / 2) * disturbance.glint)
+    if (doubtful := disturbance.mates & disturbance.overfitted[:, None]).any():
+        # Echoes that may fit by chance have soaked up the residual that should widen the others' error bars.
+        soaked = (doubtful @ disturbance.statistics[..., None])[..., 0] * ~disturbance.overfitted
+        levels = np.maximum(levels, soaked / (cells.dof + doubtful.sum(axis=2)))
     # Where the model fails, nothing says that the residual spreads evenly.
     levels = np.maximum(levels, disturbance.poor * cells.excess) + test.noise * _student(cells.noise_dof)
     if fit.segments is not None:

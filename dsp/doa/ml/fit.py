@@ -246,7 +246,7 @@ def refine(
 
     def tolerance(cost: RealArray) -> RealArray:
         # One standard error costs half the disturbance's power, so this is a fifth of one.
-        excess = np.minimum(0.005 * (cost - size * noise)[:, None], coarse)
+        excess = np.minimum((0.005 if clusters.hurried else 0.001) * (cost - size * noise)[:, None], coarse)
         return np.asarray(np.maximum(0.02 * np.maximum(cost / size, DYNAMIC_RANGE)[:, None], excess))
 
     return levenberg_marquardt(evaluate, move, echoes.points, tolerance, iterations or clusters.steps, start)
