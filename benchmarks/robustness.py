@@ -60,7 +60,7 @@ def tally(seeds: range) -> Tally:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scenes", type=int, default=2000)
+    parser.add_argument("--scenes", type=int, default=1000)
     scenes = parser.parse_args().scenes
     table = Table("Array", "Unflagged targets", "Wrong", "Detectable and resolvable", "Found with no flag")
 

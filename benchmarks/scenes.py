@@ -140,8 +140,8 @@ def findable_targets(
     spill: float,
     spreads: np.ndarray,
 ) -> np.ndarray:
-    """Those that are detectable, that lie a beamwidth or four Doppler bins from every other, in a cell with
-    at most half as many targets as channels, and that have no other lobe within 1 dB in the sector."""
+    """Those that are detectable, that lie half a beamwidth or four Doppler bins from every other, in a cell
+    with at most half as many targets as channels, and that have no other lobe within 1 dB in the sector."""
     ideal, others = (
         unit_rows(echoes(bench, directions, dopplers, 1.0, 1.0)),
         ~np.eye(len(directions), dtype=bool),

@@ -102,7 +102,7 @@ def _places(
     tones = slow.tones(dopplers)[:, :, 0]
     cells = tones.conj() @ residual.reshape(count, -1, pulses).swapaxes(1, 2)
     snapshots = cells.reshape(count, -1, size, columns).swapaxes(2, 3).reshape(count, -1, size)
-    powers = clusters.steered(snapshots, dopplers.repeat(columns, axis=1), aliases=True)
+    powers = clusters.steered(snapshots, dopplers.repeat(columns, axis=1), aliases=True).real
     powers = powers.reshape(peaks.size, columns, *powers.shape[2:])
     powers = powers[:, 0] if columns == 1 else powers.sum(axis=1)
     if clusters.background is not None:
