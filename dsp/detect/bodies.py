@@ -17,6 +17,8 @@ from tbmimo.model.result import Factors, Target
 MIN_TONE_SHARE = 0.8
 #: So many tones in one place are parts of one thing.
 MIN_PARTS = 3
+#: A body that is spread in Doppler is taken to cover no more ground than this.
+WALKING_MPS = 1.2
 
 
 def bodies(
@@ -44,8 +46,8 @@ def bodies(
     # Two tones that are each stronger than their beam cancel, and so stand for one echo that is no tone.
     spread |= own > 2 * energies
 
-    # No body is taken to go further in a CPI than its own size.
-    reach_m, range_m = 1.5 * bench.config.tracks.size_m, axis.metres(places)
+    size_m, lasts_s = bench.config.tracks.size_m, (frame.slow_step_s or 0.0) * slow.pulses
+    reach_m, range_m = size_m + max(size_m, WALKING_MPS * lasts_s) / 2, axis.metres(places)
     across_m = np.linalg.norm(directions[:, None] - directions, axis=-1) * range_m[:, None]
     near = (across_m < reach_m) | (manifold_of(bench).beamwidths(directions[:, None], directions) < 0.5)
     near &= np.abs(places[:, None] - places) < max(reach_m / axis.step_m, 1.0)
