@@ -21,6 +21,13 @@ MIN_PARTS = 3
 WALKING_MPS = 1.2
 
 
+def resolves_limbs(frame: Frame) -> bool:
+    """Whether a CPI spans captures, or is in a room and tells a limb's speed from the torso's."""
+    bench, scale = frame.bench, frame.bench.doppler_per_mps or 0.0
+    in_room = bench.uncertainty.multipath_share > 0
+    return frame.slow_time_s is not None or (in_room and WALKING_MPS * scale * frame.gates.shape[-1] > 2)
+
+
 def bodies(
     frame: Frame,
     slow: SlowTime,

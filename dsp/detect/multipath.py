@@ -7,6 +7,7 @@ import numpy as np
 from tbmimo.dsp.array.manifold import manifold_of
 from tbmimo.dsp.array.slow_time import SlowTime
 from tbmimo.dsp.detect.background import FEW_CHANNELS, path_change
+from tbmimo.dsp.detect.bodies import resolves_limbs
 from tbmimo.dsp.detect.ranges import RangeAxis
 from tbmimo.model.arrays import BoolArray, RealArray
 from tbmimo.model.frame import Frame
@@ -81,23 +82,28 @@ def _is_bounce(frame: Frame, slow: SlowTime, seen: Sightings, range_m: RealArray
     bench, (x, _, z) = frame.bench, seen.directions.T
     reflectance = min(REFLECTANCE_PER_SHARE * bench.uncertainty.multipath_share, MAX_REFLECTANCE)
     manifold, far_m = manifold_of(bench), range_m[:, None]
+    # The calibration looks only at a few gates about its reflector, and so may have missed the side walls.
+    walled = far_m > range_m + MIN_WALL_M
+    reflectances = np.where(walled & (reflectance > 0), MAX_REFLECTANCE, reflectance)
     shrink = range_m / np.maximum(2 * far_m - range_m, np.maximum(range_m, 1e-9))
     # Floor and ceiling keep a target's x, so a line along x sees their images nearer to broadside.
     slack = SAME_BEAM / max(manifold.aperture[0, 0], 1.0)
     upright = np.abs(x[:, None] - x * (1 + shrink) / 2) < np.abs(x) * (1 - shrink) / 2 + slack
-    # Side walls keep its z. An echo that meets one on one leg only fits no direction well.
+    # Side walls keep its z. An echo that meets one on one leg only fits no direction well, and on a
+    # few channels any.
     beside = np.abs(far_m * x[:, None] - range_m * x) > 2 * MIN_WALL_M
     beside &= far_m * z[:, None] < range_m * z + MIN_WALL_M
     beside |= ~manifold.in_sector(seen.directions)[:, None]
+    beside |= walled & (manifold.size <= FEW_CHANNELS)
     # A bounce sees the target's motion at a slant, and so has a lower Doppler.
     peaks = slow.dopplers[seen.spectra.argmax(axis=1)]
     # One that is near the limit may have wrapped round from the other side.
     own = np.array([peaks, peaks - np.sign(peaks) * (np.abs(peaks) > 0.4)])[:, None]
     lag = np.abs((peaks[:, None] - 0.7 * own + 0.5) % 1 - 0.5)
     follows = (lag < 0.3 * np.abs(own) + 1.5 / slow.length).any(axis=0)
-    alike = np.where(follows, 1.0, LIMB_SHARE * (frame.slow_time_s is not None))
+    alike = np.where(follows, 1.0, LIMB_SHARE * resolves_limbs(frame))
     return np.asarray(
-        (upright | beside) & (seen.energies[:, None] < reflectance * shrink**3 * alike * seen.energies)
+        (upright | beside) & (seen.energies[:, None] < reflectances * shrink**3 * alike * seen.energies)
     )
 
 

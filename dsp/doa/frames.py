@@ -9,7 +9,7 @@ from tbmimo.dsp.array.slow_time import SlowTime, slow_time_of
 from tbmimo.dsp.array.steering import spatial_factors, with_doppler
 from tbmimo.dsp.detect.association import locate
 from tbmimo.dsp.detect.background import FEW_CHANNELS, PATH_CHANGE
-from tbmimo.dsp.detect.bodies import bodies
+from tbmimo.dsp.detect.bodies import bodies, resolves_limbs
 from tbmimo.dsp.detect.detector import MAX_CLUSTERS, Detections, detect
 from tbmimo.dsp.detect.multipath import elevation_std_deg
 from tbmimo.dsp.detect.ranges import RangeAxis
@@ -134,7 +134,7 @@ def _joined(
     factors = Factors(*(np.concatenate(columns, axis=1) for columns in zip(*parts, strict=True)))
     owners = np.arange(len(results)).repeat([len(result.targets) for result in results])
     keep_all = requests[0].targets is not None
-    if frame.slow_time_s is not None and axis.is_known and not keep_all:
+    if resolves_limbs(frame) and axis.is_known and not keep_all:
         mains, targets, signals = bodies(
             frame, slow, targets, factors, _directions(targets), places[owners], tensors[owners]
         )
