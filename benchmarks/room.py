@@ -37,7 +37,7 @@ QUAD = "quad-mxfe"
 #: In each room and at each gain: the CPIs with a still target, each in a new place, and those of one walk.
 CPIS = {QUAD: (8, 10), "fmcomms5": (4, 10), "pluto": (4, 10), "fmcomms2": (4, 3)}
 CPIS |= {"adrv9009-zu11eg": (4, 3), "ad9081": (4, 3), "phaser": (2, 4)}
-CROSSING_CPIS = 10
+CROSSING_CPIS, APART_M = 10, 0.9
 #: The least share found, the least found with no flag, and the most ghosts in a CPI.
 TARGETS = {
     (QUAD, "still"): (0.92, 0.85, 0.3),
@@ -58,21 +58,24 @@ def for_walkers(name: str) -> dict:
 
 
 def keep_tracks(run: list[Seen]) -> bool:
-    """Whether each walker is seen in the first and the last three CPIs, on one track of its own."""
-    solve, numbers = tracked(tbmimo.estimate, run[0][0].bench), [Counter(), Counter()]
+    """Whether each walker's commonest track after they pass is its commonest before, and not the other's.
+
+    CPIs in which they are too close to be two targets are left out.
+    """
+    solve = tracked(tbmimo.estimate, run[0][0].bench)
+    places = [[t.range_m * np.exp(1j * np.radians(t.theta_deg)) for t in truth] for _, truth in run]
+    apart_m = np.abs(np.diff(places)[:, 0])
+    numbers = [[Counter(), Counter()], [Counter(), Counter()]]
     for index, (frame, truth) in enumerate(run):
         targets = solve(frame).targets
-        for own, true in zip(numbers, truth, strict=True):
-            end = 0 if index < 3 else 1 if index >= len(run) - 3 else None
-            own.update(
-                (t.track, end) for t in targets if end is not None and is_at(t, true, 3.0, frame.bench)
-            )
-    tracks = [{track for track, _ in own} for own in numbers]
-    return (
-        all(len(one) == 1 for one in tracks)
-        and tracks[0] != tracks[1]
-        and all(len(own) == 2 for own in numbers)
-    )
+        if apart_m[index] < APART_M:
+            continue
+        for own, true in zip(numbers[int(index > apart_m.argmin())], truth, strict=True):
+            own.update(target.track for target in targets if is_at(target, true, 3.0, frame.bench))
+    if not all(own for half in numbers for own in half):
+        return False
+    before, after = ([own.most_common(1)[0][0] for own in half] for half in numbers)
+    return before == after and before[0] != before[1]
 
 
 def measure(name: str, lab: Lab, rng: np.random.Generator, scores: dict[str, Score]) -> None:

@@ -17,6 +17,8 @@ from tbmimo.model.result import Factors, Target
 MIN_TONE_SHARE = 0.8
 #: So many tones in one place are parts of one thing.
 MIN_PARTS = 3
+#: A part with this share of the strongest one's energy is a torso too.
+RIVAL_SHARE = 0.4
 #: A body that is spread in Doppler is taken to cover no more ground than this.
 WALKING_MPS = 1.2
 
@@ -54,10 +56,13 @@ def bodies(
     spread |= own > 2 * energies
 
     size_m, lasts_s = bench.config.tracks.size_m, (frame.slow_step_s or 0.0) * slow.pulses
-    reach_m, range_m = size_m + max(size_m, WALKING_MPS * lasts_s) / 2, axis.metres(places)
+    range_m = axis.metres(places)
     across_m = np.linalg.norm(directions[:, None] - directions, axis=-1) * range_m[:, None]
-    near = (across_m < reach_m) | (manifold_of(bench).beamwidths(directions[:, None], directions) < 0.5)
-    near &= np.abs(places[:, None] - places) < max(reach_m / axis.step_m, 1.0)
+    # Arms and legs reach further than the torso, but none of them is about as strong.
+    torso_m = max(size_m, WALKING_MPS * lasts_s)
+    within_m = np.where(energies > RIVAL_SHARE * energies[:, None], torso_m, size_m + torso_m / 2)
+    near = (across_m < within_m) | (manifold_of(bench).beamwidths(directions[:, None], directions) < 0.5)
+    near &= np.abs(places[:, None] - places) < np.maximum(within_m / axis.step_m, 1.0)
 
     left, kept, whole, slow_time = np.ones(count, bool), [], [], []
     for index in np.argsort(-energies, kind="stable").tolist():
