@@ -1,6 +1,7 @@
 """Frames from a radio as it captures them."""
 
 import itertools
+import logging
 import queue
 import threading
 import time
@@ -32,6 +33,8 @@ from tbmimo.pipeline.processing import Processor, with_calibration
 
 SIMULATOR = "sim:"
 _POLL_S = 0.05
+#: Captures so many times further apart than asked for are worth a warning.
+_LATE = 1.5
 #: A CPI's number, captures, processor and tuning; or the failure that ended them; or their end.
 _Item: TypeAlias = tuple[int, list[Capture], Processor, str] | BaseException | None
 
@@ -68,7 +71,7 @@ class LiveSource(Source):
         if calibration is not None:
             # Opening a board retunes it, so what the config alone shows is refused before that.
             with_calibration(plan_header(bench), calibration, time.time())
-        self._cpis, self._raw = cpis, raw
+        self._cpis, self._raw, self._was_late = cpis, raw, False
         self._stop = threading.Event()
         self._worker: threading.Thread | None = None
         #: `plain_header` is the header before any calibration, which is what a calibration measures.
@@ -128,6 +131,7 @@ class LiveSource(Source):
                         raise item
                     cpi, taken, processor, tuning = item
                     frame = processor.frame(taken, cpi, tuning)
+                    self._was_late = self._was_late or _warned_if_late(frame)
                     yield replace(frame, raw=joined(taken) if self._raw else None, header=self.header)
         finally:
             if not stop.is_set():
@@ -185,6 +189,20 @@ class LiveSource(Source):
             if len(taken) == timing.captures:
                 yield taken, sent
                 taken = []
+
+
+def _warned_if_late(frame: Frame) -> bool:
+    """A radio that cannot keep the interval narrows the span of speeds, and no data show a wrap."""
+    asked_s, real_s = frame.bench.config.timing.capture_interval_s, frame.slow_step_s
+    if frame.slow_time_s is None or asked_s is None or real_s is None or real_s < _LATE * asked_s:
+        return False
+    logging.getLogger("tbmimo").warning(
+        "Captures come %.0f ms apart, and timing.capture_interval_s asks for %g. Speeds beyond %.2g m/s now "
+        "wrap round, though angles and ranges hold. Lower timing.pulses, or use a faster link or a less busy "
+        "host.",
+        *(1e3 * real_s, 1e3 * asked_s, (frame.bench.wavelength_m or 0.0) / (4 * real_s)),
+    )
+    return True
 
 
 def _next(captures: queue.Queue[_Item], stop: threading.Event) -> _Item:

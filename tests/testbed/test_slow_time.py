@@ -135,3 +135,15 @@ def test_live_and_replay_give_the_same_tracks_and_the_report_draws_them(tmp_path
 def test_an_interval_that_a_capture_does_not_fit_is_refused():
     with pytest.raises(tbmimo.InputError, match="a capture takes"):
         starter_bench("pluto", timing={"captures": 8, "capture_interval_s": 1e-3})
+
+
+@pytest.mark.parametrize(("jitter_s", "warnings"), [(3e-3, 0), (0.2, 1)])
+def test_a_host_that_cannot_keep_the_interval_is_told_once_which_speeds_wrap(jitter_s, warnings, caplog):
+    bench = starter_bench("pluto", timing=TIMING | {"captures": 6})
+    with (
+        clock.simulated(jitter_s),
+        tbmimo.emulate(bench) as board,
+        tbmimo.open(board.uri, bench, cpis=2) as source,
+    ):
+        list(source)
+    assert caplog.text.count("m/s now wrap round") == warnings
