@@ -333,7 +333,13 @@ class Disturbance:
         pairs = (test.overlaps > SAME_CELL) & (power(self.fit.spatial) > 0.5) & (self.energies > 1)[:, None]
         cancels = (pairs & (self.energies[:, None] > self.energies[..., None])).any(axis=2)
         cancels &= (test.cells.excess > 0) | (self.statistics < 10 * test.threshold)
-        if (principal | ~self.fit.echoes.active).all() and not cancels.any():
-            return test.threshold
+        if not cancels.any() and not self.poor.any():
+            if (principal | ~self.fit.echoes.active).all():
+                return test.threshold
+            # A ghost has at most a few times the errors' mean energy. That bound is enough for echoes far
+            # above it.
+            bound = test.threshold + 6 * (test.cells.max_errors + test.cells.excess)
+            if ((self.statistics > bound * self.inflation**3) | ~self.fit.echoes.active).all():
+                return np.asarray(bound)
         spill = np.where(self.poor, np.inf, test.cells.spill())
         return np.asarray(test.threshold + np.where(cancels, np.inf, np.where(principal, 0, spill)))

@@ -72,7 +72,10 @@ def ml_side_by_side(tensors: ComplexArray, bench: Bench, requests: Sequence[Requ
         row for row, result in enumerate(results) if any(Flag.POOR_FIT in t.flags for t in result.targets)
     ]
     silent = expected = np.zeros(0, bool)
-    if disturbance.fit.echoes.active.any():
+    # A silent receiver leaves a residual, unless a crowd of echoes makes up for it.
+    if disturbance.fit.echoes.active.any() and (
+        disturbance.of_echoes.cells.excess.any() or disturbance.mates.sum(axis=2).max() > 2
+    ):
         silent, expected = silent_receivers(disturbance)
     if silent.any():
         # Echoes can cancel on a receiver. It is dead if the model misses them there, or needs fewer without

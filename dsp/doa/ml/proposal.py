@@ -82,7 +82,7 @@ class Proposal:
             self.statistics * np.minimum(1 / self._visible**2, 2) if not self._is_band else self.statistics
         )
         left = np.maximum(cells.left + self._energy - statistics, 0)
-        spill = cells.spill(left)
+        spill = cells.spill(left) if cells.max_errors.any() else np.zeros(left.shape)
         if not self._is_band:
             # The first echo in a cell shows how much of it is errors.
             spill = spill * (test.overlaps.sum(axis=2) + (test.background == 0) > _TINY + SAME_CELL)

@@ -54,7 +54,9 @@ def grow(fit: Fit, enough: int | None = None) -> tuple[Disturbance, BoolArray]:
     """
     clusters, echoes, variance = fit.clusters, fit.echoes, fit.variance.copy()
     rows, limited, size = np.arange(len(clusters)), np.zeros(len(clusters), bool), clusters.data[0].size
-    for _ in range(_HURRIED_ROUNDS if clusters.hurried else _MAX_ROUNDS // len(clusters)):
+    for _ in range(
+        _HURRIED_ROUNDS - clusters.slow.is_cut if clusters.hurried else _MAX_ROUNDS // len(clusters)
+    ):
         disturbance = Disturbance(fit)
         more, gains, limited[rows] = _next(disturbance, enough)
         if not len(going := np.flatnonzero(gains)):
