@@ -17,7 +17,7 @@ from tbmimo.dsp.doa.ml.search import Candidates, Search, prior_odds
 from tbmimo.model.arrays import BoolArray, RealArray
 
 #: The most rounds of search, which the clusters share; and the most after the first echoes, in a frame that
-#: has many clusters.
+#: has many clusters. A cut holds little more than its own peak, and gets one fewer.
 _MAX_ROUNDS, _HURRIED_ROUNDS = 2 * MAX_COUNTED, 2
 #: Echoes that inflate each other's variance by less than this stay in place when one of them goes.
 _UNCOUPLED = 1.05
@@ -144,7 +144,11 @@ def restart(disturbance: Disturbance) -> Disturbance:
     Where sidelobes add up, the strongest peak is no echo, and all that follow make up for it.
     """
     fit, crowd = disturbance.fit, disturbance.mates.sum(axis=2)
-    if len(crowd) > 1 or not ((crowd > 2) | ((crowd > 1) & (disturbance.of_echoes.cells.excess > 0))).any():
+    # With few pulses, what a wrong fit leaves passes for noise.
+    doubtful = ((crowd > 1) & (disturbance.of_echoes.cells.excess > 0)) | (
+        (crowd > 2) & (fit.clusters.slow.pulses <= FEW_PULSES)
+    )
+    if len(crowd) > 1 or not doubtful.any():
         return disturbance
     cell = disturbance.mates[0, crowd.argmax()]
     firsts = np.argsort(-disturbance.energies[0] * cell)[: min(cell.sum(), _RESTARTS)]
