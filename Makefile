@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests start hundreds of processes, which should not each compile the source.
+unexport PYTHONDONTWRITEBYTECODE
 PARTS := model dsp hw calibration recordings
 
 .PHONY: demo test lint benchmarks
@@ -9,7 +11,7 @@ demo: .venv/.core
 
 test: lint
 	sh .ci/system-packages
-	$(BIN)/pytest -n 2 -q
+	$(BIN)/pytest -n 3 -q
 
 # mypy and import-linter follow folders, not package-dir, so they get the tree as the wheel lays it out.
 lint: .venv/.dev

@@ -1,7 +1,13 @@
 """Benches, the command line and the real recordings."""
 
+import atexit
+import json
+import os
 import subprocess
 import sys
+import tempfile
+import threading
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -19,11 +25,43 @@ def make_bench(**sections):
 
 def tbmimo(*arguments, code=0, cwd=None):
     """Run the command in a process of its own; check its exit code, and that it shows no traceback."""
-    command = [sys.executable, "-m", "tbmimo", *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, cwd=cwd, timeout=200, check=False)
+    words = list(map(str, arguments))
+    if sys.platform == "linux" and _environment() == _ENVIRONMENT and not _FORKING.locked():
+        done = _forked(words, cwd or Path.cwd())
+    else:
+        command = [sys.executable, "-m", "tbmimo", *words]
+        done = subprocess.run(command, capture_output=True, text=True, cwd=cwd, timeout=200, check=False)
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == code, done.stdout + done.stderr
     return done
+
+
+def _environment():
+    return {name: value for name, value in os.environ.items() if not name.startswith("PYTEST")}
+
+
+_ENVIRONMENT, _FORKING = _environment(), threading.Lock()
+
+
+@cache
+def _forker():
+    script = Path(__file__).with_name("forker.py")
+    forker = subprocess.Popen(
+        [sys.executable, script], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    )
+    atexit.register(forker.kill)
+    return forker
+
+
+def _forked(words, folder):
+    with _FORKING, tempfile.NamedTemporaryFile("r") as out, tempfile.NamedTemporaryFile("r") as err:
+        try:
+            print(json.dumps([str(folder), out.name, err.name, *words]), file=_forker().stdin, flush=True)
+            code = int(_forker().stdout.readline())
+        except BaseException:
+            _forker.cache_clear()  # Its answer would go to the next command.
+            raise
+        return subprocess.CompletedProcess(words, code, out.read(), err.read())
 
 
 def real_data(name):
