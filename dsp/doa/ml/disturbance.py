@@ -197,7 +197,9 @@ class Disturbance:
             first, second = (support @ np.stack([self.noise, self.noise**2], axis=2)).transpose(2, 0, 1)
             evenness = np.where(extended, first**2 / (second * bins + _TINY), 1).clip(1 / amplitudes, 1)
             own_dof = own_dof * evenness
-            counts = extended | ((columns > 1) & (own > noise * gamma_quantile(own_dof, 2.0)))
+            # What a target's own errors may leave in those beams is no noise.
+            is_loud = own > noise * gamma_quantile(own_dof, 2.0)
+            counts = extended | ((columns > 1) & is_loud & (own * own_dof > max_error(manifold) * energy))
             level, level_dof = np.where(counts, own, noise), np.where(counts, own_dof, noise_dof)
             noise = np.where(extended, own, noise)
             # Unequal noise is the same in every beam, until another band has taken one beam away.
