@@ -49,16 +49,20 @@ def test_trials_are_exact_and_the_same_tensor_imported_is_not(tmp_path):
     assert (trial.bench.uncertainty, bench.uncertainty) == (EXACT, Uncertainty())
 
 
-@pytest.mark.parametrize("rcs_db", [0, -15])
-def test_a_reflector_states_the_errors_that_it_leaves(tmp_path, rcs_db):
-    lab = Lab("fmcomms5")
-    lab.background()
-    lab.reflector(0, 30, rcs_db=rcs_db)
-    save_calibration(tmp_path / "cal.h5", lab.calibration)
-    stated = load_calibration(tmp_path / "cal.h5").uncertainty
-    assert stated == lab.calibration.uncertainty
-    assert (stated.measured, stated.pointing_std_deg) == (True, 0.2)
-    assert 0.5 < stated.rx_share / error_share(*lab.residuals()[:2]) < 10
+def test_a_reflector_states_the_errors_that_it_leaves_and_the_bounces_that_its_noise_may_hide(tmp_path):
+    stated = []
+    for rcs_db in (0, 15):
+        lab = Lab("fmcomms5")
+        lab.background()
+        lab.reflector(0, 30, rcs_db=rcs_db)
+        save_calibration(tmp_path / "cal.h5", lab.calibration)
+        stated.append(load_calibration(tmp_path / "cal.h5").uncertainty)
+        assert stated[-1] == lab.calibration.uncertainty
+        assert stated[-1].measured
+        assert stated[-1].rx_share > error_share(*lab.residuals()[:2])
+    weak, strong = stated
+    assert 10 * np.log10(weak.rx_share / strong.rx_share) == pytest.approx(15, abs=2)
+    assert 0.2 <= strong.pointing_std_deg < 0.25 < weak.pointing_std_deg
     with h5py.File(tmp_path / "cal.h5", "r+") as file:
         file["uncertainty"].attrs["rx_share"] = np.nan
     with pytest.raises(api.InputError, match="damaged"):
