@@ -35,7 +35,7 @@ def _next(disturbance: Disturbance, enough: int | None) -> tuple[Echoes, RealArr
     # With few bins the noise level is not known yet, so any peak is worth a look.
     at_least = PROMISING * 0.8 if clusters.slow.pulses > FEW_PULSES else 0.0
     searches: list[Callable[[], Candidates | None]] = [lambda: search.tones(cheap, at_least)]
-    if enough is None or fit.echoes.active.sum(axis=1).min() < enough or cheap:
+    if enough is None or cheap or _significant(disturbance) < enough:
         searches += [search.band] if cheap else [lambda: search.tones(True, at_least), search.band]
     for find in searches:
         if not gains.all() and (candidates := find()) is not None:
@@ -45,6 +45,13 @@ def _next(disturbance: Disturbance, enough: int | None) -> tuple[Echoes, RealArr
                 echoes = echoes.put(rows, more.take(rows)) if gains.any() else more
                 gains[rows] = least[rows]
     return echoes, gains, limited
+
+
+def _significant(disturbance: Disturbance) -> int:
+    """The fewest echoes that any cluster has above the noise. The way in also admits peaks of noise."""
+    if not (active := disturbance.fit.echoes.active).any():
+        return 0
+    return int((active & (disturbance.statistics > disturbance.of_echoes.threshold)).sum(axis=1).min())
 
 
 def grow(fit: Fit, enough: int | None = None) -> tuple[Disturbance, BoolArray]:
