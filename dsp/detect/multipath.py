@@ -18,6 +18,8 @@ from tbmimo.model.frame import Frame
 REFLECTANCE_PER_SHARE, MAX_REFLECTANCE = 20.0, 0.6
 #: A side wall is at least this far from the line of sight, and a body's shadow reaches this far beside it.
 MIN_WALL_M, SHADOW_M = 1.5, 0.8
+#: A body nearer to the array than this returns far more than the leakage ever changes by.
+CLEARANCE_M = 1.5
 #: Directions within so many beamwidths are the same.
 SAME_BEAM = 1.5
 #: A limb, whose Doppler may be any, has this share of a walker's echo.
@@ -46,9 +48,11 @@ def genuine(frame: Frame, slow: SlowTime, seen: Sightings, real: BoolArray, marg
     axis, still = RangeAxis(frame), seen.spectra[:, 0] * (not slow.moving_only)
     range_m = axis.metres(seen.places)
     # The leakage's paths change each on its own. Those of the clutter each look like a target.
-    diffuse = ~(range_m > 2 * axis.step_m)
-    aged = path_change(seen.in_beam, seen.in_gate, manifold_of(frame.bench).size, margin, diffuse)
-    real = real & (seen.energies > aged * still)
+    leakage = ~(range_m > 2 * axis.step_m)
+    # Where its range cell is that short, nothing is lost by bounding all of its changes, at any Doppler.
+    vacant = leakage & (2 * axis.step_m < CLEARANCE_M and frame.bench.uncertainty.multipath_share > 0)
+    aged = path_change(seen.in_beam, seen.in_gate, manifold_of(frame.bench).size, margin, leakage & ~vacant)
+    real = real & (seen.energies > aged * np.where(vacant, 1.0, still))
     behind = seen.places[:, None] > seen.places + 0.5
     caused = behind & (_is_shadow(frame, slow, seen, range_m) | _is_bounce(frame, slow, seen, range_m))
     for index in np.argsort(seen.places, kind="stable"):

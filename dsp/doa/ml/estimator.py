@@ -55,7 +55,11 @@ def ml_side_by_side(tensors: ComplexArray, bench: Bench, requests: Sequence[Requ
     for row in (
         row for row, result in enumerate(results) if {Flag.POOR_FIT, Flag.AMBIGUOUS} & set(result.flags)
     ):
-        if clusters.curvature[row] * clusters.manifold.bend > _DEFOCUS:
+        # A reflector in a room has set the origin of range, and there a poor fit is a bounce.
+        if (
+            clusters.curvature[row] * clusters.manifold.bend > _DEFOCUS
+            and not bench.uncertainty.multipath_share
+        ):
             # So near that a wrong range blurs the beams: try others, from twice it to a third.
             copies = clusters.take(np.full(5, row))
             copies = replace(
