@@ -50,7 +50,9 @@ def genuine(frame: Frame, slow: SlowTime, seen: Sightings, real: BoolArray, marg
     # The leakage's paths change each on its own. Those of the clutter each look like a target.
     leakage = ~(range_m > 2 * axis.step_m)
     # Where its range cell is that short, nothing is lost by bounding all of its changes, at any Doppler.
-    vacant = leakage & (2 * axis.step_m < CLEARANCE_M and frame.bench.uncertainty.multipath_share > 0)
+    # The same holds for what moves at the array itself: a walker's pull on the marker mirrors it there.
+    vacant = (leakage & (2 * axis.step_m < CLEARANCE_M)) | ((range_m < CLEARANCE_M / 2) & (still < 0.5))
+    vacant &= frame.bench.uncertainty.multipath_share > 0
     aged = path_change(seen.in_beam, seen.in_gate, manifold_of(frame.bench).size, margin, leakage & ~vacant)
     real = real & (seen.energies > aged * np.where(vacant, 1.0, still))
     behind = seen.places[:, None] > seen.places + 0.5

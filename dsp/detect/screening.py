@@ -31,6 +31,8 @@ def screened(frame: Frame, slow: SlowTime, detections: Detections) -> Detections
         or not detections.passed
     ):
         return detections
+    if len(detections.clusters()) == 1:
+        return detections
     manifold, gates, each = (
         manifold_of(bench),
         np.rint(detections.places).astype(int),

@@ -151,8 +151,9 @@ def restart(disturbance: Disturbance) -> Disturbance:
     Where sidelobes add up, the strongest peak is no echo, and all that follow make up for it.
     """
     fit, crowd = disturbance.fit, disturbance.mates.sum(axis=2)
-    # A room's bounces, out and back, leave a residual beside the right fit too.
-    bounced = 2 * fit.clusters.manifold.bench.uncertainty.multipath_share * disturbance.energies.sum()
+    # A room's bounces, out and back, leave a residual beside the right fit too: at twice the
+    # reflector's range, four times its share on each leg.
+    bounced = 8 * fit.clusters.manifold.bench.uncertainty.multipath_share * disturbance.energies.sum()
     # With few pulses, what a wrong fit leaves passes for noise.
     doubtful = ((crowd > 1) & (disturbance.of_echoes.cells.excess > bounced)) | (
         (crowd > 2) & (fit.clusters.slow.pulses <= FEW_PULSES)
