@@ -77,7 +77,7 @@ class Store:
     def read(self, index: int) -> Row | None:
         """One committed row, or None if it is damaged."""
         if not self._finalizer.alive:
-            raise InputError(f"{self._path} is closed. Read its frames inside the `with` block.")
+            raise InputError(f"{self._path} is closed. Read its frames inside the with block.")
         row = self._read(index)
         if row is None and not self.finished:
             self.refresh()

@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -256,6 +257,9 @@ class BoardRadio(Radio):
         """Act on the board, reopening the link if it fails. Any other failure leaves the radio muted."""
         with self._exclusive(), self._watchdog.busy():
             if self._closed:
+                # A signal closes it, and must not be hidden by whoever tidies up on the way out.
+                if isinstance(leaving := sys.exception(), SystemExit | KeyboardInterrupt):
+                    raise leaving
                 raise HardwareError(f"The radio at {self.uri} is closed. Open it again.")
             try:
                 return self._retry(action)
@@ -338,7 +342,7 @@ def _in_use(uri: str) -> HardwareError:
     if safety.is_open(uri):
         return HardwareError(
             f"The board at {uri} is in use: this program opened it earlier and has not closed it, as when a "
-            "notebook's cell is run again. Call close() on that source, or open it in a `with` block."
+            "notebook's cell is run again. Call close() on that source, or open it in a with block."
         )
     return HardwareError(
         f"The board at {uri} is in use by another program, and was left as it is. "

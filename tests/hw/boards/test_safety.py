@@ -166,3 +166,17 @@ def test_a_windows_console_mutes_on_ctrl_break_and_when_it_closes(monkeypatch, e
     with radio_on("pluto") as (board, radio, drive):
         radio.transmit(drive)
         assert ([handler(event) for handler in handlers], board.muted) == ([0], muted)
+
+
+def test_tidying_up_on_a_radio_that_a_signal_has_closed_keeps_the_exit_code():
+    def step(radio, drive):
+        try:
+            radio.close()
+            raise SystemExit(143)
+        finally:
+            radio.transmit(drive)
+
+    with radio_on("pluto") as (board, radio, drive):
+        with pytest.raises(SystemExit, match="143"):
+            step(radio, drive)
+        assert board.muted
