@@ -44,7 +44,7 @@ class Located:
     energies: RealArray
     #: Whether it is a target of the frame, and not a second sight of one or a part of the disturbance.
     real: BoolArray
-    #: Whether it is no stronger than a change of the background that it cannot be told from.
+    #: Whether it is no stronger than a change of the background, or a bounce, that it cannot be told from.
     weak: BoolArray
 
     def stds(self, snr: RealArray) -> RealArray:
@@ -126,7 +126,7 @@ def locate(
         in_beam, in_gate = power(np.vecdot(spatial, background)), np.vecdot(background, background).real
         seen = Sightings(peaks, directions, energies, power(spectra), in_beam, in_gate)
         real = genuine(frame, slow, seen, real, detections.margin)
-        weak = doubtful(frame, slow, seen, detections.margin)
+        weak = doubtful(frame, slow, seen, real, detections.margin)
     return Located(peaks, widths, energies, real, weak)
 
 

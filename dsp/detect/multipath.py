@@ -56,19 +56,30 @@ def genuine(frame: Frame, slow: SlowTime, seen: Sightings, real: BoolArray, marg
     aged = path_change(seen.in_beam, seen.in_gate, manifold_of(frame.bench).size, margin, leakage & ~vacant)
     real = real & (seen.energies > aged * np.where(vacant, 1.0, still))
     behind = seen.places[:, None] > seen.places + 0.5
-    caused = behind & (_is_shadow(frame, slow, seen, range_m) | _is_bounce(frame, slow, seen, range_m))
+    reflectance = min(REFLECTANCE_PER_SHARE * frame.bench.uncertainty.multipath_share, MAX_REFLECTANCE)
+    caused = behind & (
+        _is_shadow(frame, slow, seen, range_m) | _is_bounce(frame, slow, seen, range_m, reflectance)
+    )
     for index in np.argsort(seen.places, kind="stable"):
         real[index] &= not (caused[index] & real).any()
     return real
 
 
-def doubtful(frame: Frame, slow: SlowTime, seen: Sightings, margin: float) -> BoolArray:
-    """The echoes that a room's ageing could make of the leakage, where too few channels cannot tell."""
+def doubtful(frame: Frame, slow: SlowTime, seen: Sightings, real: BoolArray, margin: float) -> BoolArray:
+    """The echoes that a room could have made, though the calibration gives no reason to expect it.
+
+    Those are what ageing makes of the leakage where too few channels cannot tell, and the bounces of `real`
+    echoes off a surface that is a better mirror from there than it was from the reflector's place.
+    """
     channels, in_room = manifold_of(frame.bench).size, frame.bench.uncertainty.multipath_share > 0
+    if not in_room:
+        return np.zeros(len(real), bool)
     aged = path_change(seen.in_beam, seen.in_gate, channels, margin, diffuse=False) * seen.spectra[:, 0]
-    return np.asarray(
-        (seen.energies < aged) & (channels <= FEW_CHANNELS and in_room and not slow.moving_only)
-    )
+    doubted = (seen.energies < aged) & (channels <= FEW_CHANNELS and not slow.moving_only)
+    if np.count_nonzero(real) > 1:
+        mirrored = _is_bounce(frame, slow, seen, RangeAxis(frame).metres(seen.places), MAX_REFLECTANCE)
+        doubted |= (mirrored & (seen.places[:, None] > seen.places + 0.5) & real).any(axis=1)
+    return np.asarray(doubted)
 
 
 def _is_shadow(frame: Frame, slow: SlowTime, seen: Sightings, range_m: RealArray) -> BoolArray:
@@ -83,10 +94,11 @@ def _is_shadow(frame: Frame, slow: SlowTime, seen: Sightings, range_m: RealArray
     return np.asarray(shaded & dims[:, None] & (seen.places[:, None] > seen.places + 1))
 
 
-def _is_bounce(frame: Frame, slow: SlowTime, seen: Sightings, range_m: RealArray) -> BoolArray:
+def _is_bounce(
+    frame: Frame, slow: SlowTime, seen: Sightings, range_m: RealArray, reflectance: float
+) -> BoolArray:
     """(T, T): whether each lies where a surface could mirror another, and is no stronger than that."""
     bench, (x, _, z) = frame.bench, seen.directions.T
-    reflectance = min(REFLECTANCE_PER_SHARE * bench.uncertainty.multipath_share, MAX_REFLECTANCE)
     manifold, far_m = manifold_of(bench), range_m[:, None]
     # The calibration looks only at a few gates about its reflector, and so may have missed the side walls.
     walled = far_m > range_m + MIN_WALL_M

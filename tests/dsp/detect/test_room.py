@@ -1,13 +1,17 @@
 """A room's bounces, shadows and walkers, from samples to targets."""
 
 import time
+from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import tbmimo
 from support.chain import Lab
 from tbmimo.calibration.background import measure_background
 from tbmimo.calibration.reflector import measure_reflector
+from tbmimo.dsp.array.slow_time import slow_time_of
+from tbmimo.dsp.detect.multipath import Sightings, doubtful, genuine
 from tbmimo.model.geometry import unit_vectors
 from tbmimo.pipeline.processing import Processor, with_calibration
 
@@ -44,6 +48,21 @@ def test_a_second_target_behind_or_beside_the_first_is_kept(lab, second):
     result = lab.look({"theta_deg": -10, "range_m": 4}, {"theta_deg": second[0], "range_m": second[1]})
     assert len(result.targets) == 2
     assert second in places(result)
+
+
+@pytest.mark.parametrize(
+    ("level_db", "kept", "flagged"), [(-30, False, True), (-10, True, True), (-4, True, False)]
+)
+def test_an_echo_that_needs_a_better_mirror_than_the_calibration_saw_is_flagged(lab, level_db, kept, flagged):
+    """A ceiling 1.7 m up mirrors a target at 3.2 m to 4 m. At -4 dB, that echo is an equal target."""
+    frame = lab.frames()[0]
+    dull = replace(frame.bench, uncertainty=replace(frame.bench.uncertainty, multipath_share=1e-3))
+    frame, slow, both = replace(frame, bench=dull), slow_time_of(8), np.ones(2, bool)
+    places = np.interp([3.2, 4.0], frame.range_m, np.arange(len(frame.range_m)))
+    energies, still = 10 ** np.array([0, level_db / 10]), np.eye(8)[[0, 0]]
+    seen = Sightings(places, unit_vectors([12, 11]), energies, still, np.zeros(2), np.zeros(2))
+    assert genuine(frame, slow, seen, both, 10.0).tolist() == [True, kept]
+    assert doubtful(frame, slow, seen, both, 10.0).tolist() == [False, flagged]
 
 
 def walked(lab, *walkers):
