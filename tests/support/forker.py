@@ -1,7 +1,7 @@
 """Runs commands in processes of their own, forked from one that has done the slow imports.
 
-Each line on stdin asks for one: a JSON list of its folder, files for stdout and stderr, and its arguments.
-The answer is a line with its exit code.
+Each line on stdin asks for one: a JSON list of its folder, environment, files for stdout and stderr, and its
+arguments. The answer is a line with its exit code.
 """
 
 import gc
@@ -24,7 +24,7 @@ if __name__ == "__main__":
         importlib.import_module(name)
     gc.freeze()
     for line in sys.stdin:
-        folder, out, err, *arguments = json.loads(line)
+        folder, environment, out, err, *arguments = json.loads(line)
         if pid := os.fork():
             print(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]), flush=True)
             continue
@@ -35,6 +35,8 @@ if __name__ == "__main__":
         ):
             os.dup2(os.open(path, mode), number)
         os.chdir(folder)
+        os.environ.clear()
+        os.environ.update(environment)
         signal.alarm(TIMEOUT_S)
         sys.argv = ["tbmimo", *arguments]
         runpy.run_module("tbmimo", run_name="__main__")

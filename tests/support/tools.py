@@ -37,7 +37,10 @@ def tbmimo(*arguments, code=0, cwd=None):
 
 
 def _environment():
-    return {name: value for name, value in os.environ.items() if not name.startswith("PYTEST")}
+    """The variables that only a new interpreter would heed."""
+    return {
+        name: value for name, value in os.environ.items() if name.startswith(("PYTHON", "LD_", "LC_", "LANG"))
+    }
 
 
 _ENVIRONMENT, _FORKING = _environment(), threading.Lock()
@@ -56,7 +59,11 @@ def _forker():
 def _forked(words, folder):
     with _FORKING, tempfile.NamedTemporaryFile("r") as out, tempfile.NamedTemporaryFile("r") as err:
         try:
-            print(json.dumps([str(folder), out.name, err.name, *words]), file=_forker().stdin, flush=True)
+            print(
+                json.dumps([str(folder), dict(os.environ), out.name, err.name, *words]),
+                file=_forker().stdin,
+                flush=True,
+            )
             code = int(_forker().stdout.readline())
         except BaseException:
             _forker.cache_clear()  # Its answer would go to the next command.
