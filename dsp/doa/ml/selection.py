@@ -188,9 +188,12 @@ def fill(disturbance: Disturbance, count: int) -> Disturbance:
         starts = _starts(fit.clusters, fit.echoes.take(slice(None)), candidates.points[0])
         copies = np.zeros(len(starts.active), int)
         trials = Disturbance(refine(fit.clusters.take(copies), starts, fit.mean_cost[copies], iterations=25))
-        # An echo too many must not split a true one, to fit the array's errors or rounding.
-        exact = not disturbance.of_echoes.cells.excess.any() and fit.mean_cost[0] > DYNAMIC_RANGE
-        sound = trials.inflation.max(axis=1) < (100 if exact else 2)
+        # An echo too many must not split a true one, to fit the array's errors or rounding. Errors have a
+        # part on every channel, so a split that leaves only noise, and not by chance, has found a true pair.
+        exact = np.full(len(copies), fit.mean_cost[0] > DYNAMIC_RANGE)
+        if disturbance.of_echoes.cells.excess.any():
+            exact &= ~((trials.of_echoes.cells.excess > 0) | trials.overfitted).any(axis=1)
+        sound = trials.inflation.max(axis=1) < np.where(exact, 100, 2)
         odds = prior_odds(fit.clusters, trials.fit.echoes.points).sum(axis=1)
         best = np.where(sound, trials.fit.cost / trials.noise.mean() - odds, np.inf).argmin(
             axis=0, keepdims=True

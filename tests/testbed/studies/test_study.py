@@ -9,6 +9,7 @@ import time
 import pytest
 from PIL import Image
 
+import tbmimo as api
 from support.studies import SMALL, read_csv, write_yaml
 from support.tasks import local_cluster
 from support.tools import tbmimo
@@ -164,3 +165,10 @@ def test_plots_show_the_rows_and_own_up_to_missing_answers(config, tmp_path):
     assert curves["ml"] == [[row.snr_db, row.rmse.both] for row in own]
     assert curves["CRB, rx unknown"] == [[row.snr_db, row.crb_rx_unknown.both] for row in own]
     assert "unitary-esprit, $uneven: no answer" in curves
+
+
+@pytest.mark.parametrize("snr_db", [20, 50])
+def test_ml_parts_the_close_pair_of_example_2_when_it_is_told_of_two(snr_db):
+    bench = load_studies("example2-resolution", {})[0].cases[0].bench
+    (row,) = api.study(bench, "ml", snr_db, trials=24)
+    assert row["resolution"] >= 0.95
