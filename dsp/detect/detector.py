@@ -12,7 +12,7 @@ from tbmimo.dsp.array.manifold import Manifold, manifold_of, points_at
 from tbmimo.dsp.array.peaks import peak_offset
 from tbmimo.dsp.array.slow_time import TRUE_PEAK, SlowTime, slow_time_of
 from tbmimo.dsp.array.steering import power
-from tbmimo.dsp.detect.background import Residue, path_change, residue_of
+from tbmimo.dsp.detect.background import FEW_CHANNELS, Residue, path_change, residue_of
 from tbmimo.dsp.detect.cfar import cell_chance, f_quantile, gamma_quantile
 from tbmimo.dsp.detect.noise import beam_interference, order_statistic, receive_whitener
 from tbmimo.dsp.detect.ranges import RangeAxis
@@ -30,6 +30,8 @@ MIN_CFAR_GATES = 16
 _SCALLOP = 0.4
 #: Single precision leaves this share of the strongest cell in the others.
 _ROUNDING = 1e-13
+#: A beam that keeps less than this beside the background's pattern cannot be told from it.
+_MIN_LEFT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +125,12 @@ def _search(frame: Frame) -> Detections:
         grid, curvatures = grid_of(manifold).of_sector, manifold.curvatures(axis.range_m)
         outputs = grid.steered(cells, curvatures, whitener)
         powers = power(outputs)
+        if residue is not None and size <= FEW_CHANNELS and len(rows := np.flatnonzero(residue.scales)):
+            # The background's scale has taken its share of every beam, which on so few channels is large.
+            patterns = bench.timing.by_slot(residue.nuisance[rows], axis=1).reshape(len(rows), 1, size)
+            patterns = (patterns / np.linalg.norm(patterns, axis=2, keepdims=True)).astype(np.complex64)
+            taken = power(grid.steered(patterns, curvatures[rows], None))[:, 0]
+            powers[rows, 0] /= np.maximum(1 - taken, _MIN_LEFT)
         beams = powers.argmax(axis=2)
         best = _between_bins(outputs, beams, np.take_along_axis(powers, beams[..., None], 2)[..., 0], needed)
         if residue is not None and frame.background is not None:
