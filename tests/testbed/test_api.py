@@ -95,7 +95,8 @@ def test_reprs_are_one_short_line():
 
 def test_blas_runs_on_one_thread_inside_and_is_given_back():
     def threads(*_):
-        counts.append({each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"})
+        ours = (each for each in threadpool_info() if re.search(r"(numpy|scipy)\.libs", each["filepath"]))
+        counts.append({each["num_threads"] for each in ours if each["user_api"] == "blas"})
         return []
 
     import scipy.linalg  # noqa: F401
