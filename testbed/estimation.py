@@ -64,12 +64,8 @@ def estimate(
         frame = replace(frame, bench=around_cone(frame.bench))
     if frame.slow_time_s is not None or frame.moving_only:
         request = replace(request, slow_time=frame.slow_time_steps, moving_only=frame.moving_only)
-        if frame.slow_time_s is not None:
-            frame = (
-                replace(frame, bench=_across_captures(frame.bench))
-                if frame.bench.timing.slot_span or not frame.bench.timing.pri_s
-                else frame
-            )
+    if frame.slow_time_s is not None and (frame.bench.timing.slot_span or not frame.bench.timing.pri_s):
+        frame = replace(frame, bench=_across_captures(frame.bench))
     if len(frame.gates) == 1 and frame.background is None and np.isnan(frame.range_m[0]):
         return _finished(run(frame.gates[0], frame.bench, request), frame, flags)
     from tbmimo.dsp.doa.frames import estimate_frame

@@ -5,9 +5,6 @@ import numpy as np
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 
-#: Up to so many pulses, a product with their tones is quicker than an FFT.
-MAX_BY_MATRIX = 32
-
 
 def phasors(radians: RealArray) -> ComplexArray:
     """exp(j radians). Form the phases from real numbers: straight after a complex matrix product, whose

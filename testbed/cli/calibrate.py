@@ -16,14 +16,14 @@ File = Annotated[Path, typer.Option("--output", "-o", help="The calibration file
 Cpis = Annotated[int | None, typer.Option(min=2, help="Captures to average. Default: what the bench needs.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw what was found in this .png, .svg or .pdf file.")]
 Afresh = Annotated[
-    bool, typer.Option("--force", help=("Discard what the calibration file holds, and replace the picture."))
+    bool, typer.Option("--force", help="Discard what the calibration file holds, and replace the picture.")
 ]
 
 
 def register(app: typer.Typer) -> None:
     """Add this module's commands."""
     group = typer.Typer(
-        help=("Measure a bench's leakage and channel errors."), no_args_is_help=True, rich_markup_mode=None
+        help="Measure a bench's leakage and channel errors.", no_args_is_help=True, rich_markup_mode=None
     )
     for command in (background, reflector, loopback):
         group.command()(command)
@@ -53,7 +53,7 @@ def reflector(
         float | None,
         typer.Option(
             metavar="DEG",
-            help=("The reflector's angle from broadside; on a planar or 3-D array, its azimuth."),
+            help="The reflector's angle from broadside; on a planar or 3-D array, its azimuth.",
         ),
     ] = None,
     config: options.OptionalConfig = None,
@@ -63,12 +63,12 @@ def reflector(
     range_m: Annotated[
         float | None,
         typer.Option(
-            "--range", metavar="M", help=("Its distance from the middle of the transmit array, in metres.")
+            "--range", metavar="M", help="Its distance from the middle of the transmit array, in metres."
         ),
     ] = None,
     gate: Annotated[
         int | None,
-        typer.Option(metavar="N", help=("Its range gate in a recording, from 0. Default: the strongest.")),
+        typer.Option(metavar="N", help="Its range gate in a recording, from 0. Default: the strongest."),
     ] = None,
     theta_std: Annotated[
         float | None,
@@ -83,7 +83,7 @@ def reflector(
     force: Annotated[
         bool,
         typer.Option(
-            "--force", help=("Replace the picture; and, when calibrating from a recording, the output.")
+            "--force", help="Replace the picture; and, when calibrating from a recording, the output."
         ),
     ] = False,
 ) -> None:

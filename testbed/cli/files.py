@@ -92,11 +92,11 @@ def export(
     ],
     cpis: Annotated[
         str | None,
-        typer.Option(metavar="N|A:B", help=("The first N CPIs, or those from A up to B, counted from 0.")),
+        typer.Option(metavar="N|A:B", help="The first N CPIs, or those from A up to B, counted from 0."),
     ] = None,
     gates: Annotated[
         str | None,
-        typer.Option(metavar="N|A:B", help=("One range gate, or those from A up to B, counted from 0.")),
+        typer.Option(metavar="N|A:B", help="One range gate, or those from A up to B, counted from 0."),
     ] = None,
     force: options.Force = False,
 ) -> None:

@@ -34,7 +34,7 @@ Method: TypeAlias = Annotated[
 ]
 Targets: TypeAlias = Annotated[
     int | None,
-    typer.Option("--targets", min=1, help=("How many targets there are. Default: estimate the number.")),
+    typer.Option("--targets", min=1, help="How many targets there are. Default: estimate the number."),
 ]
 Jobs: TypeAlias = Annotated[
     int, typer.Option("--jobs", "-j", min=1, help="Worker processes on this machine.")
@@ -42,7 +42,7 @@ Jobs: TypeAlias = Annotated[
 Scheduler: TypeAlias = Annotated[
     str | None,
     typer.Option(
-        "--scheduler", metavar="ADDRESS", help=("Use the Dask cluster at this address in place of --jobs.")
+        "--scheduler", metavar="ADDRESS", help="Use the Dask cluster at this address in place of --jobs."
     ),
 ]
 

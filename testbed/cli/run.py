@@ -35,7 +35,7 @@ def capture(
     config: options.Config,
     output: options.Output,
     cpis: Annotated[
-        int, typer.Option(min=1, help=("How many CPIs (coherent processing intervals) to record."))
+        int, typer.Option(min=1, help="How many CPIs (coherent processing intervals) to record.")
     ] = 10,
     calibration: options.Calibration = None,
     raw: Raw = False,
@@ -81,25 +81,25 @@ def estimate(
     ] = None,
     gates: Annotated[
         str | None,
-        typer.Option(metavar="A:B", help=("A recording's range gates from A up to B, counted from 0.")),
+        typer.Option(metavar="A:B", help="A recording's range gates from A up to B, counted from 0."),
     ] = None,
     follow: Annotated[bool, typer.Option("--follow", help="Follow a recording while it is written.")] = False,
     paced: Annotated[bool, typer.Option("--paced", help="Replay at the recorded pace.")] = False,
     false_alarm: Annotated[
         float | None,
-        typer.Option(help=("The chance that noise alone gives a target in one CPI. Default: 0.002")),
+        typer.Option(help="The chance that noise alone gives a target in one CPI. Default: 0.002"),
     ] = None,
     reshape: Annotated[
         str | None,
         typer.Option(
-            metavar="F|T", help=("Make vandermonde use this one of the paper's two reshapes of the tensor.")
+            metavar="F|T", help="Make vandermonde use this one of the paper's two reshapes of the tensor."
         ),
     ] = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Save the results as .csv, .jsonl or .mat.")
     ] = None,
     record: Annotated[
-        Path | None, typer.Option(help=("Also record the tensors to this HDF5 file, as capture does."))
+        Path | None, typer.Option(help="Also record the tensors to this HDF5 file, as capture does.")
     ] = None,
     raw: Raw = False,
     force: options.Force = False,

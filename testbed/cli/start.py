@@ -73,7 +73,7 @@ def init(
         ),
     ],
     room: Annotated[
-        bool, typer.Option("--room", help=("Set it up for indoors, with a simulated room as its scene."))
+        bool, typer.Option("--room", help="Set it up for indoors, with a simulated room as its scene.")
     ] = False,
 ) -> None:
     """Print a commented, working config for a board."""
