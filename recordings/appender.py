@@ -6,12 +6,13 @@ import os
 import shutil
 import tempfile
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
-from tbmimo.recordings.hdf5 import HDF5_ERRORS, row_spaces
+from tbmimo.recordings.hdf5 import HDF5_ERRORS
 from tbmimo.recordings.layout import ROW_AXES, Row
 from tbmimo.recordings.syncer import Syncer
 
@@ -19,29 +20,52 @@ from tbmimo.recordings.syncer import Syncer
 _SPARE_BYTES = 2**16
 
 
+class GrowingDataset:
+    """A dataset that is written a whole chunk at a time, which spares HDF5's selections and conversions.
+
+    Small rows share a chunk. The earlier ones are then written again as they were, which cannot harm them.
+    """
+
+    def __init__(self, dataset: h5py.Dataset) -> None:
+        self.name, self._id, self._shape = dataset.name, dataset.id, dataset.shape[1:]
+        self._rows = dataset.chunks[0]
+        self._chunk = np.zeros((self._rows * (self._rows > 1), *self._shape), dataset.dtype)
+        if begun := len(dataset) % self._rows:
+            self._chunk[:begun] = dataset[-begun:]
+
+    def resize(self, count: int) -> None:
+        self._id.set_extent((count, *self._shape))
+
+    def write(self, index: int, value: NDArray[Any]) -> None:
+        """Make this the last row."""
+        self.resize(index + 1)
+        if self._rows > 1:
+            self._chunk[index % self._rows], value = value, self._chunk
+        if value.size:
+            self._id.write_direct_chunk((index - index % self._rows, *[0] * len(self._shape)), value)
+
+
 class Rows:
     """The growing datasets of an open recording, and the counter that vouches for them."""
 
     def __init__(self, file: h5py.File) -> None:
         self._file = file
-        self._datasets = {name: file[name] for name in ROW_AXES if name in file}
+        self._datasets = {name: GrowingDataset(file[name]) for name in ROW_AXES if name in file}
         self._committed = file["committed"]
 
     def commit(self, row: Row, index: int) -> None:
         """Write the row, flush it, and only then count it."""
         for name, value in row.items():
-            dataset = self._datasets[name]
-            dataset.id.set_extent((index + 1, *value.shape))
-            dataset.id.write(*row_spaces(dataset, index, value.shape), value)
+            self._datasets[name].write(index, value)
         self._file.flush()
-        self._committed.id.write(h5py.h5s.ALL, h5py.h5s.ALL, np.array(index + 1))
+        self._committed.id.write(h5py.h5s.ALL, h5py.h5s.ALL, np.array(index + 1, "<i8"), h5py.h5t.STD_I64LE)
         self._file.flush()
 
     def finish(self, count: int) -> None:
         """Drop any row that an interrupt left half written, and mark the end."""
         self._committed[()] = count
         for dataset in self._datasets.values():
-            dataset.resize(count, axis=0)
+            dataset.resize(count)
         self._file.flush()
         self._file["finished"][()] = 1
         self._file.flush()

@@ -66,13 +66,6 @@ def missing_filter(dataset: h5py.Dataset, file_name: str) -> str | None:
     return None
 
 
-def row_spaces(dataset: h5py.Dataset, index: int, shape: tuple[int, ...]) -> tuple[Any, Any]:
-    """One row's place in memory and in the file. h5py's own indexing costs more than a small row's I/O."""
-    place = dataset.id.get_space()
-    place.select_hyperslab((index,) + (0,) * len(shape), (1, *shape))
-    return h5py.h5s.create_simple((1, *shape)), place
-
-
 def write_attribute(owner: h5py.HLObject, name: str, value: object) -> None:
     """Text gets a fixed length, which keeps it under the checksums of HDF5's own metadata."""
     owner.attrs[name] = np.bytes_(value.encode()) if isinstance(value, str) else value

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tbmimo.model.errors import InputError
-from tbmimo.recordings.hdf5 import HDF5_ERRORS, read_array, refuse_links, refuse_missing_filters, row_spaces
+from tbmimo.recordings.hdf5 import HDF5_ERRORS, read_array, refuse_links, refuse_missing_filters
 from tbmimo.recordings.headers import check_format, read_header
 from tbmimo.recordings.layout import ROW_AXES, Row, check_cpi_size, checksum
 from tbmimo.recordings.unsealed import UnsealedFile
@@ -121,6 +121,8 @@ class Store:
 
 
 def _read_row(dataset: h5py.Dataset, index: int) -> NDArray[Any]:
-    value = np.zeros(dataset.shape[1:], dataset.dtype)
-    dataset.id.read(*row_spaces(dataset, index, value.shape), value)
+    """h5py's own indexing costs more than a small row's I/O."""
+    value, place = np.zeros(dataset.shape[1:], dataset.dtype), dataset.id.get_space()
+    place.select_hyperslab((index,) + (0,) * value.ndim, (1, *value.shape))
+    dataset.id.read(h5py.h5s.create_simple((1, *value.shape)), place, value)
     return value

@@ -5,8 +5,10 @@ import io
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, TypeAlias
 
 import h5py
+import numpy as np
 
 from tbmimo.model.errors import HardwareError, InputError
 from tbmimo.model.frame import Frame
@@ -17,6 +19,9 @@ from tbmimo.recordings.destination import check_destination, drafted, write_fail
 from tbmimo.recordings.hdf5 import HDF5_ERRORS
 from tbmimo.recordings.headers import create_datasets, write_header
 from tbmimo.recordings.layout import Row, check_cpi_size, row_of
+
+#: The type and shape of each part of a row.
+_Form: TypeAlias = dict[str, tuple[np.dtype[Any], tuple[int, ...]]]
 
 
 class RecordingWriter(Closing):
@@ -31,7 +36,7 @@ class RecordingWriter(Closing):
         check_destination(self.path, force)
         self._header, self._force = header, force
         self._appender: Appender | None = None
-        self._form: dict[str, str] = {}
+        self._form: _Form = {}
         self._closed = False
         #: How many CPIs would survive if the process died now.
         self.committed = 0
@@ -76,13 +81,16 @@ class RecordingWriter(Closing):
             self._appender = Appender(self.path)
 
     def _check_form(self, row: Row) -> None:
-        form = _form_of(row)
-        for name in form | self._form:
-            if form.get(name) != self._form.get(name):
-                raise InputError(
-                    f"This frame's {name} is {form.get(name, 'absent')}, but in {self.path} it is "
-                    f"{self._form.get(name, 'absent')}. Start a new recording for frames of another shape."
-                )
+        if (form := _form_of(row)) != self._form:
+            name = next(name for name in form | self._form if form.get(name) != self._form.get(name))
+            new, old = (
+                f"{own[name][0].str} {own[name][1]}" if name in own else "absent"
+                for own in (form, self._form)
+            )
+            raise InputError(
+                f"This frame's {name} is {new}, but in {self.path} it is {old}. "
+                "Start a new recording for frames of another shape."
+            )
 
     @contextlib.contextmanager
     def _abandoning_on_failure(self) -> Iterator[None]:
@@ -98,5 +106,5 @@ class RecordingWriter(Closing):
         return write_failure(self.path, error, f"The CPIs committed before ({self.committed}) are safe.")
 
 
-def _form_of(row: Row) -> dict[str, str]:
-    return {name: f"{value.dtype.str} {value.shape}" for name, value in row.items()}
+def _form_of(row: Row) -> _Form:
+    return {name: (value.dtype, value.shape) for name, value in row.items()}

@@ -74,15 +74,15 @@ def test_free_space_is_checked_where_it_cannot_be_claimed(tmp_path, monkeypatch)
 
 
 def test_an_interrupt_leaves_no_half_row(tmp_path, monkeypatch):
-    def interrupted(dataset, index, shape):
+    def interrupted(dataset, index, value):
         if dataset.name == "/tensor":
             raise KeyboardInterrupt
-        return row_spaces(dataset, index, shape)
+        write(dataset, index, value)
 
-    row_spaces = appender.row_spaces
+    write = appender.GrowingDataset.write
     with RecordingWriter(tmp_path / "run.h5", HEADER) as writer:
         writer.append(numbered_frame(0))
-        monkeypatch.setattr(appender, "row_spaces", interrupted)
+        monkeypatch.setattr(appender.GrowingDataset, "write", interrupted)
         with pytest.raises(KeyboardInterrupt):
             writer.append(numbered_frame(1))
     with h5py.File(tmp_path / "run.h5") as file:
