@@ -26,11 +26,15 @@ DRIFT_POWERS = 10.0 ** np.arange(0, 10, 0.5)
 class _Hypothesis:
     """One set of drifting gains, at each power of the echoes."""
 
-    #: (echo powers, modes, 2 C): the whitened change along each principal mode; and the modes' powers.
-    analysis: RealArray
-    powers: RealArray
-    #: (echo powers, gains, modes): each mode as the logarithms of the gains.
-    synthesis: ComplexArray
+    #: (changes, 2 C): what a unit of each gain's phase, then of its size, does to the gate.
+    changes: RealArray
+    #: (echo powers, modes, changes): those as orthonormal modes, once the echoes are whitened.
+    modes: RealArray
+    #: (echo powers, drift powers, modes): the share of each mode that is drift; and its log-determinant.
+    shares: RealArray
+    log_volume: RealArray
+    #: (ports, changes): the logarithms of the ports' gains in each change.
+    logs: ComplexArray
 
 
 class DriftEstimator:
@@ -45,9 +49,10 @@ class DriftEstimator:
         ports = np.concatenate([by_element, by_receiver]).reshape(-1, whole.size).astype(complex)
         _, sizes, axes = np.linalg.svd(echoes / np.linalg.norm(echoes) * whole.size**0.5, full_matrices=False)
         kept = sizes**2 * ECHO_POWERS[-1] > 1
-        #: The echoes' principal axes, and by how much whitening shrinks each at each of their powers.
-        self._axes, self._shrink = axes[kept], (1 + np.outer(ECHO_POWERS, sizes[kept] ** 2)) ** -0.5
-        self._log_volume = -2 * np.log(self._shrink).sum(axis=1)
+        ratios = np.outer(ECHO_POWERS, sizes[kept] ** 2)
+        #: The echoes' principal axes, and the share of the power along each that is theirs at each power.
+        self._axes, self._adjoint, self._absorbed = axes[kept], axes[kept].conj(), ratios / (1 + ratios)
+        self._log_volume = np.log1p(ratios).sum(axis=1)
         common = (np.arange(len(ports)) >= self._elements)[:, None] * 1.0
         # The reference's own drift, and any pull on the marker, are common to all ports.
         self._hypotheses = [
@@ -57,37 +62,34 @@ class DriftEstimator:
     def __call__(self, change: ComplexArray) -> tuple[ComplexArray, ComplexArray] | None:
         """The logarithms of the elements' and the receivers' gains, for a small change (S K N); or None."""
         change = change.astype(complex)
-        along = np.abs(self._axes.conj() @ change) ** 2
+        along = self._adjoint @ change
         energy = float(np.vdot(change, change).real)
         if not energy > 0:
             return None
-        energies = np.maximum(energy - (1 - self._shrink**2) @ along, 1e-12 * energy)
-        least, logs = np.min(change.size * np.log(energies) + self._log_volume), None
+        # The change over the covariance of echoes and noise, and its energy under it, at each echo power.
+        weighted = (change - (along * self._absorbed) @ self._axes).view(float)
+        energies = np.maximum(weighted @ change.view(float), 1e-12 * energy)
+        least, logs = (change.size * np.log(energies) + self._log_volume).min(), None
         for hypothesis in self._hypotheses:
-            amounts = hypothesis.analysis @ change.view(float)
-            ratios = DRIFT_POWERS[:, None, None] * hypothesis.powers
-            shares = ratios / (1 + ratios)
-            rest = np.maximum(energies - np.sum(shares * amounts**2, axis=-1), 1e-12 * energy)
-            costs = change.size * np.log(rest) + self._log_volume + np.log1p(ratios).sum(axis=-1) / 2
-            drift, echo = np.unravel_index(np.argmin(costs), costs.shape)
-            if costs[drift, echo] < least - MIN_EVIDENCE:
-                least = costs[drift, echo]
-                logs = hypothesis.synthesis[echo] @ (shares[drift, echo] * amounts[echo])
+            amounts = hypothesis.modes @ (weighted @ hypothesis.changes.T)[..., None]
+            rest = np.maximum(energies[:, None] - (hypothesis.shares @ amounts**2)[..., 0], 1e-12 * energy)
+            costs = change.size * np.log(rest) + hypothesis.log_volume
+            echo, drift = divmod(int(costs.argmin()), len(DRIFT_POWERS))
+            if costs[echo, drift] < least - MIN_EVIDENCE:
+                least, drifted = costs[echo, drift], hypothesis.shares[echo, drift] * amounts[echo, :, 0]
+                logs = hypothesis.logs @ (drifted @ hypothesis.modes[echo])
         return None if logs is None else (logs[: self._elements], logs[self._elements :])
 
     def _hypothesis(self, ports: ComplexArray, gains: RealArray) -> _Hypothesis:
         """`gains` (ports, count) says which ports each independent gain acts on."""
         logs = np.hstack([1j * gains, GAIN_TO_PHASE * gains])
+        logs /= np.linalg.norm(logs.T @ ports) / ports.shape[1] ** 0.5 + 1e-300
         changes = logs.T @ ports
-        scale = np.sqrt(np.mean(np.abs(changes) ** 2) * len(changes)) + 1e-300
-        analysis, powers, synthesis = [], [], []
-        for shrink in self._shrink:
-            whitened = np.ascontiguousarray(self._whitened(changes / scale, shrink))
-            left, sizes, modes = np.linalg.svd(whitened.view(float), full_matrices=False)
-            analysis.append(np.ascontiguousarray(self._whitened(modes.view(complex), shrink)).view(float))
-            powers.append(sizes**2)
-            synthesis.append(logs @ left / (scale * np.maximum(sizes, 1e-12)))
-        return _Hypothesis(np.array(analysis), np.array(powers), np.array(synthesis))
-
-    def _whitened(self, rows: ComplexArray, shrink: RealArray) -> ComplexArray:
-        return np.asarray(rows - (rows @ self._axes.conj().T * (1 - shrink)) @ self._axes)
+        shrunk = (changes @ self._adjoint.T * (1 - np.sqrt(1 - self._absorbed))[:, None]) @ self._axes
+        left, sizes, _ = np.linalg.svd((changes - shrunk).view(float), full_matrices=False)
+        # Gains that cancel, such as all elements' against all receivers', make no mode.
+        real = sizes > 1e-7 * sizes[:, :1]
+        modes = left.swapaxes(1, 2) * (real / np.where(real, sizes, 1))[..., None]
+        ratios = DRIFT_POWERS[:, None] * sizes[:, None] ** 2
+        log_volume = self._log_volume[:, None] + np.log1p(ratios).sum(axis=-1) / 2
+        return _Hypothesis(changes.view(float), modes, ratios / (1 + ratios), log_volume, logs)

@@ -1,6 +1,7 @@
 """Taking the calibrated background out of each CPI, and using it there as a reference for phase and drift."""
 
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from tbmimo.model.geometry import Sector
 #: The drift is solved by Gauss-Newton steps, until one is so small that its square is 90 dB down.
 MAX_STEPS, SMALL_STEP = 8, 0.008
 #: A port that gains or loses 3 dB has not drifted, but broken.
-MAX_GAIN_CHANGE = np.log(2) / 2
+MAX_GAIN_CHANGE = 2**0.5
 #: Elements are mixed on the air, so their drift within a beam cannot be undone. It may spill this share.
 MAX_MIXED_SHARE = 10 ** (-15 / 10)
 #: An echo is this much less likely to come from outside the sector.
@@ -33,6 +34,8 @@ OVER_NOISE = 100 / STALE_CHANGE
 #: About so many directions stand for the sector, and as many for all space.
 DIRECTIONS = 200
 MAX_RANGES = 12
+#: Of the transmit elements and of the receivers.
+_Gains: TypeAlias = tuple[ComplexArray, ComplexArray]
 
 
 class EmptyScene:
@@ -75,58 +78,68 @@ class EmptyScene:
         """Bring the clean slow-time samples of gates (G, S, K, N, Q) to one phase, in place."""
         if not self._strength:
             return
-        timing, gate = self._bench.timing, gates[self._gate][..., ~blanked]
+        timing, gate = self._bench.timing, gates[self._gate].compress(~blanked, axis=-1)
         together = timing.multiplexing == "simultaneous"
         by_slot = gate.reshape(1, -1, *gate.shape[2:]) if together else timing.by_slot(gate)
-        phases = np.zeros((len(by_slot), *gates.shape[-2:]))
-        phases[..., ~blanked] = pulse_phases(by_slot, times[~blanked])
-        if not phases.any():
+        if (phases := pulse_phases(by_slot, times[~blanked])) is None:
             return
-        turns = np.exp(-1j * phases[:, None]).astype(gates.dtype)
+        undo = np.ones((len(by_slot), 1, *gates.shape[-2:]), gates.dtype)
+        undo[:, 0][..., ~blanked] = np.exp(-1j * phases)
         if timing.multiplexing == "coded":
-            gates[:] = timing.by_subarray(timing.by_slot(gates, axis=1) * turns, axis=1)
+            gates[:] = timing.by_subarray(timing.by_slot(gates, axis=1) * undo, axis=1)
         else:
-            gates *= turns
+            gates *= undo
 
     def remove(self, gates: ComplexArray) -> bool:
         """Undo the ports' drift and subtract the background, in place. False if that has failed."""
         if self._drift is None:
             return True
-        tx, rx = np.ones(len(self._parts), complex), np.ones(gates.shape[3], complex)
-        change = self._change(gates, self._gate, tx, rx)
-        steps = 0
-        while steps < MAX_STEPS and (logs := self._drift(change.ravel())) is not None:
-            # A step of a whole neper or radian is beyond the linear model, and is only begun.
-            size = max(np.abs(part).max() for part in logs)
-            tx, rx = (gains * np.exp(part / max(size, 1)) for gains, part in zip((tx, rx), logs, strict=True))
-            change, steps = self._change(gates, self._gate, tx, rx), steps + 1
-            if size < SMALL_STEP:
-                break
-        if self._few is not None and (logs := self._few(self._change(gates, self._gate + LAGS, tx, rx))):
-            tx, rx, steps = tx * np.exp(logs[0]), rx * np.exp(logs[1]), steps + 1
-            change = self._change(gates, self._gate, tx, rx)
-        background = self.background
-        if steps:
+        drift, change = self._drift_of(gates, self._drift)
+        background, is_drift, gentle = self.background, True, True
+        if drift is not None:
+            tx, rx = drift
             beams = self._beam_gains(tx).reshape(*gates.shape[1:3], 1)
             moved = ((tx - 1).astype(gates.dtype) @ self._by_element).reshape(background.shape)
             background = (background + moved) * (1 / beams).astype(gates.dtype)
-            gates *= (1 / (beams * rx)).astype(gates.dtype)[..., None]
+            # Repeated for each pulse, the factors let numpy run along whole gates.
+            gates *= (1 / (beams * rx)).astype(gates.dtype)[..., None].repeat(gates.shape[-1], axis=-1)
+            # A large drift and a strong echo together could imitate any change on a few channels.
+            gentle = max(np.abs(side * (len(side) / side.sum()) - 1).max() for side in drift) < GENTLE_DRIFT
+            is_drift = self._is_drift(tx, rx)
         gates -= background[..., None]
-        # A large drift and a strong echo together could imitate any change on a few channels.
-        gentle = max(np.abs(side / side.mean() - 1).max() for side in (tx, rx)) < GENTLE_DRIFT
-        return (self._is_drift(tx, rx) and self._is_echo(change.ravel(), gentle)) or not self._is_clear(gates)
+        return (is_drift and self._is_echo(change.ravel(), gentle)) or not self._is_clear(gates)
+
+    def _drift_of(self, gates: ComplexArray, estimator: DriftEstimator) -> tuple[_Gains | None, ComplexArray]:
+        """The ports' gains, if any has drifted; and what they leave in the background's strongest gate."""
+        gains, still = None, _still(gates[self._gate])
+        change = self._change(still, self._gate, gains)
+        for _ in range(MAX_STEPS):
+            if (logs := estimator(change.ravel())) is None:
+                break
+            # A step of a whole neper or radian is beyond the linear model, and is only begun.
+            size = max(np.abs(part).max() for part in logs)
+            gains = _times(gains, logs, 1 / max(size, 1))
+            change = self._change(still, self._gate, gains)
+            if size < SMALL_STEP:
+                break
+        if self._few is not None:
+            around = self._gate + LAGS
+            if logs := self._few(self._change(_still(gates[around]), around, gains)):
+                gains = _times(gains, logs, 1.0)
+                change = self._change(still, self._gate, gains)
+        return gains, change
 
     def _beam_gains(self, tx: ComplexArray) -> ComplexArray:
         return np.asarray(1 + self._shares @ (tx - 1))
 
-    def _change(
-        self, gates: ComplexArray, at: int | IntArray, tx: ComplexArray, rx: ComplexArray
-    ) -> ComplexArray:
+    def _change(self, still: ComplexArray, at: int | IntArray, gains: _Gains | None) -> ComplexArray:
         """What these gains leave of what stands still in some gates, (..., S K, N), with them undone."""
-        moved = np.tensordot(tx - 1, self._parts[:, at], 1)
-        still = gates[at].mean(axis=-1, dtype=complex).reshape(moved.shape)
-        background = self.background[at].reshape(moved.shape) + moved
-        return np.asarray((still / rx - background) / self._beam_gains(tx)[:, None])
+        background = self.background[at].reshape(still.shape)
+        if gains is None:
+            return still - background
+        tx, rx = gains
+        moved = ((tx - 1) @ self._parts[:, at].reshape(len(tx), -1)).reshape(still.shape)
+        return np.asarray((still / rx - background - moved) / self._beam_gains(tx)[:, None])
 
     def _is_clear(self, gates: ComplexArray) -> bool:
         """Whether the background stands far enough above the noise to be judged."""
@@ -135,10 +148,11 @@ class EmptyScene:
         return bool(self._strength > OVER_NOISE * typical**2 * self.background[0].size / gates.shape[-1])
 
     def _is_drift(self, tx: ComplexArray, rx: ComplexArray) -> bool:
-        mixed = np.sum(self._shares * np.abs(tx / self._beam_gains(tx)[:, None] - 1) ** 2, axis=1).mean()
+        spilt = np.square(np.abs(tx / self._beam_gains(tx)[:, None] - 1))
+        sizes = np.abs(tx).tolist(), np.abs(rx).tolist()
         return bool(
-            mixed < MAX_MIXED_SHARE
-            and max(np.ptp(np.log(np.abs(side))) for side in (tx, rx)) < MAX_GAIN_CHANGE
+            np.vdot(self._shares, spilt) < MAX_MIXED_SHARE * len(spilt)
+            and all(max(side) < MAX_GAIN_CHANGE * min(side) for side in sizes)
         )
 
     def _is_echo(self, change: ComplexArray, echoes: bool) -> bool:
@@ -158,6 +172,18 @@ class EmptyScene:
             best = np.argmax(np.abs(atoms @ rest.conj()) ** 2 / (np.vecdot(atoms, atoms).real + 1e-30))
             found = np.column_stack([found, self._echoes[best]])
         return False
+
+
+def _still(gates: ComplexArray) -> ComplexArray:
+    """The mean (..., S K, N) of gates (..., S, K, N, Q) over slow time."""
+    *outer, _, _, receivers, pulses = gates.shape
+    return np.asarray(gates.sum(axis=-1, dtype=complex) / pulses).reshape(*outer, -1, receivers)
+
+
+def _times(gains: _Gains | None, logs: _Gains, share: float) -> _Gains:
+    """The gains after a share of a step in their logarithms."""
+    tx, rx = np.exp(share * logs[0]), np.exp(share * logs[1])
+    return (tx, rx) if gains is None else (gains[0] * tx, gains[1] * rx)
 
 
 def _echoes(bench: Bench, ranges: RealArray) -> ComplexArray:

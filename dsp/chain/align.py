@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft, special
 
+from tbmimo.dsp.array.peaks import peak_offset
 from tbmimo.dsp.chain.matched_filter import dc_offsets
 from tbmimo.dsp.chain.schedule import QUIET
 from tbmimo.model.arrays import ComplexArray, RealArray
@@ -57,10 +58,11 @@ def align(rows: ComplexArray, plan: PulsePlan, steady: bool) -> Alignment:
     """Find the marker's first arrival in `rows` (R, samples). `steady` says that they come by cable."""
     periods = rows[:, : rows.shape[1] // plan.period * plan.period].reshape(len(rows), -1, plan.period)
     # A cable has no Doppler, so its periods add coherently. Echoes only add in power.
-    looks = periods.mean(axis=1) if steady else periods[:, :SEARCH_PERIODS].reshape(-1, plan.period)
-    looks = looks - looks.mean(axis=1, keepdims=True)
+    looks = periods.sum(axis=1) if steady else periods[:, :SEARCH_PERIODS].reshape(-1, plan.period)
+    looks = looks - looks.sum(axis=1, keepdims=True) / plan.period
     template = _template_of(plan)
-    power = np.sum(np.abs(fft.ifft(fft.fft(looks) * template.over_period)) ** 2, axis=0, dtype=float)
+    matched = fft.ifft(fft.fft(looks) * template.over_period, overwrite_x=True)
+    power = np.square(np.abs(matched)).sum(axis=0, dtype=float)
     best, found = _best_match(power, looks, plan, steady)
     coarse = _first_arrival(power, best, plan, len(looks))
 
@@ -69,12 +71,13 @@ def align(rows: ComplexArray, plan: PulsePlan, steady: bool) -> Alignment:
     first = (coarse - pad) % plan.period + pad
     starts = np.arange(first, rows.shape[1] - offsets[-1], plan.period)
     dc = dc_offsets(rows, plan, coarse, periods.shape[1] - 1)
-    windows = rows[:, starts[:, None] + offsets] - dc[:, None, None]
+    windows = rows.take(starts[:, None] + offsets, axis=1) - dc[:, None, None]
     cross = fft.fft(windows) * template.over_window
-    fraction = _peak_fraction(cross[:, :SEARCH_PERIODS].reshape(-1, len(offsets)), template.slopes)
+    rough = float(peak_offset(power[coarse - 1], power[coarse], power[(coarse + 1) % plan.period]))
+    fraction = _peak_fraction(cross[:, :SEARCH_PERIODS].reshape(-1, len(offsets)), template.slopes, rough)
     amplitudes = cross @ (np.exp(template.slopes[1] * fraction) / len(offsets))
     slipped = found and _slipped(amplitudes, windows[..., pad:-pad], template.energy, steady)
-    return Alignment(coarse + fraction, amplitudes.mean(axis=1), found, slipped)
+    return Alignment(coarse + fraction, amplitudes.sum(axis=1) / len(starts), found, slipped)
 
 
 def _best_match(power: RealArray, looks: ComplexArray, plan: PulsePlan, steady: bool) -> tuple[int, bool]:
@@ -83,17 +86,18 @@ def _best_match(power: RealArray, looks: ComplexArray, plan: PulsePlan, steady: 
     Dividing by the local energy keeps the pulses, which may be far stronger, from winning. A stretch of a
     pulse can resemble the marker, but on a cable only the marker follows silence, so that counts as much.
     """
-    energy, length = np.sum(np.abs(looks) ** 2, axis=0, dtype=float), len(plan.marker)
-    running = np.cumsum(np.concatenate([[0.0], energy[-QUIET:], energy, energy[: length - 1]]))
+    energy, length = np.square(np.abs(looks)).sum(axis=0, dtype=float), len(plan.marker)
+    running = np.concatenate([energy[-QUIET - 1 :], energy, energy[: length - 1]]).cumsum()
     local = running[QUIET + length :] - running[QUIET:-length]
     before = (running[QUIET:-length] - running[: plan.period]) * length / QUIET
     # The floor keeps rounding errors in silent stretches from looking like anything.
-    local += 1e-5 * local.max() + np.finfo(float).tiny
+    local += 1e-5 * local.max() + 1e-300
     score = power / (local + before * steady)
-    best = int(np.argmax(score))
+    best = int(score.argmax())
     reach = plan.max_delay + len(plan.marker) // 4
     others = np.concatenate([score[best:], score[:best]])[reach : plan.period - reach]
-    typical = np.partition(others, len(others) // 2)[len(others) // 2]
+    others.partition(len(others) // 2)
+    typical = others[len(others) // 2]
     share = power[best] / (local[best] * _template_of(plan).energy)
     above_noise = share > _threshold(len(looks), length, plan.period)
     return best, bool(above_noise and score[best] - typical > 2 * (others.max() - typical))
@@ -109,24 +113,25 @@ def _threshold(looks: int, length: int, lags: int) -> float:
 
 
 def _first_arrival(power: RealArray, best: int, plan: PulsePlan, looks: int) -> int:
-    before = power[np.arange(best - plan.max_delay - 1, best + 4) % plan.period]
+    before = power.take(np.arange(best - plan.max_delay - 1, best + 4), mode="wrap")
     # In a single look, the lowest tenth of noise lies at a tenth of its mean.
     noise = np.partition(power, len(power) // 10)[len(power) // 10] * (10 if looks == 1 else 1)
-    floor = max(FIRST_ARRIVAL_SHARE * before.max(), noise * (2 + 25 / np.sqrt(looks)))
+    floor = max(FIRST_ARRIVAL_SHARE * before.max(), noise * (2 + 25 / looks**0.5))
     middle = before[1:-1]
-    peaks = np.flatnonzero((middle >= before[:-2]) & (middle > before[2:]) & (middle > floor))
+    peaks = ((middle >= before[:-2]) & (middle > np.maximum(before[2:], floor))).nonzero()[0]
     return int(best - plan.max_delay + peaks[0]) % plan.period if len(peaks) else best
 
 
-def _peak_fraction(cross: ComplexArray, slopes: ComplexArray) -> float:
-    """Newton steps to the lag where the summed power of these cross spectra peaks."""
-    lag, columns = 0.0, cross.T.astype(complex)
+def _peak_fraction(cross: ComplexArray, slopes: ComplexArray, lag: float) -> float:
+    """Newton steps from a lag to the one where the summed power of these cross spectra peaks."""
+    columns = cross.T.astype(complex)
     for _ in range(4):
-        value, first, second = (slopes * np.exp(slopes[1] * lag)) @ columns
-        curvature = np.vdot(first, first).real + np.vdot(value, second).real
+        derivatives = (slopes * np.exp(slopes[1] * lag)) @ columns
+        (_, slope, bend), (_, steepness, _) = np.vecdot(derivatives[:2, None], derivatives).real.tolist()
+        curvature = steepness + bend
         if curvature >= 0:
             break
-        step = float(np.vdot(value, first).real / curvature)
+        step = slope / curvature
         lag = min(max(lag - step, -1.0), 1.0)
         if abs(step) < 1e-3:  # The next would be about its square.
             break
@@ -138,8 +143,11 @@ def _slipped(amplitudes: ComplexArray, windows: ComplexArray, template_energy: f
 
     Echoes may fade, so only a cable shows the loss of a single sample.
     """
-    ends = windows[:, [0, -1]].swapaxes(0, 1).reshape(2, -1).astype(complex)
-    energy = np.vecdot(ends, ends).real + 1e-100
-    likeness = np.sum(np.abs(amplitudes[:, [0, -1]]) ** 2, axis=0) / (energy * template_energy)
-    moved = steady and abs(np.vdot(*ends)) ** 2 < 0.3 * energy.prod()
-    return bool(likeness.max() > 0.5 and (moved or likeness.min() < 0.2 * likeness.max()))
+    first, last = windows[:, 0].astype(complex), windows[:, -1].astype(complex)
+    energies = [np.vdot(end, end).real + 1e-100 for end in (first, last)]
+    least, most = sorted(
+        np.vdot(own, own).real / (energy * template_energy)
+        for own, energy in zip((amplitudes[:, 0], amplitudes[:, -1]), energies, strict=True)
+    )
+    moved = steady and abs(np.vdot(first, last)) ** 2 < 0.3 * energies[0] * energies[1]
+    return bool(most > 0.5 and (moved or least < 0.2 * most))

@@ -33,8 +33,8 @@ class Interference:
 
     def strikes(self, starts: IntArray, length: int) -> BoolArray:
         """Which stretches of samples a burst may touch. It may reach almost to the next quiet stretch."""
-        before = np.searchsorted(self.bursts, starts - self.slot, side="right")
-        return np.asarray(np.searchsorted(self.bursts, starts + length + self.slot - LISTENED) > before)
+        before = self.bursts.searchsorted(starts - self.slot, side="right")
+        return np.asarray(self.bursts.searchsorted(starts + (length + self.slot - LISTENED)) > before)
 
 
 def quiet_starts(samples: int, plan: PulsePlan, start: int) -> IntArray:
@@ -47,23 +47,26 @@ def listen(
 ) -> Interference:
     """`quiet` (rows, stretches, LISTENED) is cut from `samples` at `starts`. Receivers come first."""
     first = samples[:receivers, : plan.period]
-    floor = TAIL_SHARE * float(np.vecdot(first, first).real.mean()) / plan.period + 1e-30
+    floor = TAIL_SHARE * float(np.vecdot(first, first).real.sum()) / first.size + 1e-30
     heard = quiet[:receivers]
-    struck = _bursts(heard - heard.mean(axis=(1, 2), keepdims=True), plan.slots, floor)
+    struck = _bursts(heard - heard.sum(axis=(1, 2), keepdims=True) / heard[0].size, plan.slots, floor)
     # A spur hides weak bursts, and a burst hides spurs, so each is sought again once the other is gone.
     for _ in range(2):
         spurs, rest = find_spurs(quiet, starts, ~struck, samples[:receivers], plan, floor)
+        if not (len(spurs.cycles) or np.count_nonzero(struck)):
+            break
         before, struck = struck, _bursts(rest[:receivers], plan.slots, floor)
         if np.array_equal(before, struck):
             break
     # Whatever repeats with the period is an echo from beyond the range window.
     clean = ~(struck[plan.slots :] | struck[: -plan.slots])
-    changes = (rest[:, plan.slots :] - rest[:, : -plan.slots])[:, clean].reshape(len(rest), -1)
+    changes = (rest[:, plan.slots :] - rest[:, : -plan.slots]).compress(clean, axis=1).reshape(len(rest), -1)
     covariance = changes @ changes.conj().T / max(2 * changes.shape[1], 1)
     noise = covariance.diagonal().real.astype(float)
-    scale = (noise[:receivers] + floor) ** -0.5
-    coherence = np.abs(covariance[:receivers, :receivers] * np.outer(scale, scale)) ** 2
-    shared = coherence.sum() - coherence.trace() > MAX_COHERENCE * receivers * (receivers - 1) > 0
+    scales = 1 / (noise[:receivers] + floor)
+    coherence = scales @ np.square(np.abs(covariance[:receivers, :receivers]), dtype=float) @ scales
+    coherence -= np.square(noise[:receivers] * scales).sum()
+    shared = coherence > MAX_COHERENCE * receivers * (receivers - 1) > 0
     return Interference(spurs, starts[struck], plan.slot, noise, bool(shared))
 
 

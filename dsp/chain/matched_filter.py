@@ -1,6 +1,8 @@
 """From the samples of each slot to range gates, for every waveform."""
 
 import itertools
+from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
@@ -28,12 +30,17 @@ def cut_bodies(samples: ComplexArray, plan: PulsePlan, start: int, pulses: int) 
 def dc_offsets(samples: ComplexArray, plan: PulsePlan, start: int, pulses: int) -> ComplexArray:
     """Each row's mean where nothing is sent and no echo arrives."""
     quiet = _in_slots(samples, plan, (start - QUIET) % plan.slot, QUIET - 4, pulses)
-    return np.asarray(quiet.mean(axis=(1, 2, 3)))
+    return np.asarray(quiet.sum(axis=(1, 2, 3)) / quiet[0].size)
 
 
 def advance(body: int, samples: RealArray | float) -> ComplexArray:
     """The spectra (..., P) that move a body earlier by so many samples, whole or not."""
-    return np.asarray(np.exp(2j * np.pi * np.multiply.outer(samples, fft.fftfreq(body))))
+    return np.asarray(np.exp(np.multiply.outer(samples, _phase_slopes(body))))
+
+
+@lru_cache(maxsize=16)
+def _phase_slopes(body: int) -> ComplexArray:
+    return np.asarray(2j * np.pi * fft.fftfreq(body))
 
 
 class MatchedFilter:
@@ -51,14 +58,15 @@ class MatchedFilter:
         shifts = np.arange(count) * (body // count)
         self._shape, self._spectrum = (len(lags), count), np.ones(body, complex)
         self._matrix: ComplexArray | None = None
+        in_a_run = (np.diff(lags) == 1).all() and shifts[-1] + len(lags) <= body
         if mismatched is not None:
             self._matrix = mismatched.matrix(lags).reshape(-1, body)
-        elif all(
+        elif in_a_run and all(
             np.allclose(np.roll(waveforms[0], by), row) for by, row in zip(shifts, waveforms, strict=True)
         ):
             # One correlation holds every waveform's gates, each set a shift further along.
-            self._spectrum = fft.fft(waveforms[0]).conj() / body**2
-            self._picks = (lags[:, None] + shifts) % body
+            self._spectrum = fft.fft(waveforms[0]).conj() / body**2 * advance(body, float(lags[0]))
+            self._runs = [slice(shift, shift + len(lags)) for shift in shifts.tolist()]
         else:
             to_lags = advance(body, lags.astype(float))[:, None] * fft.fft(waveforms).conj() / body**2
             self._matrix = to_lags.reshape(-1, body).astype(np.complex64)
@@ -82,11 +90,13 @@ class MatchedFilter:
             if dc is not None:
                 spectra[..., 0] -= body * dc[down, None, None]
             spectra *= weights[down]
-            gates[..., down, along] = self._lags(spectra.transpose(3, 2, 0, 1)).swapaxes(1, 2)
+            for waveform, own in enumerate(self._lags(spectra.transpose(3, 2, 0, 1))):
+                gates[:, :, waveform, down, along] = own
         return gates
 
-    def _lags(self, spectra: ComplexArray) -> ComplexArray:
-        """(G, J, ...) from spectra (P, ...). The transform's own pass moves the lags to the front."""
+    def _lags(self, spectra: ComplexArray) -> Iterable[ComplexArray]:
+        """Each waveform's gates (G, ...) from spectra (P, ...). The transform moves the lags to the front."""
         if self._matrix is None:
-            return np.asarray(fft.ifft(spectra, axis=0, norm="forward")[self._picks])
-        return np.tensordot(self._matrix, spectra, 1).reshape(*self._shape, *spectra.shape[1:])
+            lagged = fft.ifft(spectra, axis=0, norm="forward")
+            return [lagged[run] for run in self._runs]
+        return np.tensordot(self._matrix, spectra, 1).reshape(*self._shape, *spectra.shape[1:]).swapaxes(0, 1)

@@ -46,10 +46,10 @@ class Spurs:
 
 
 def _wave(cycles: float, starts: IntArray, length: int) -> ComplexArray:
-    turns = (
+    factors = (
         np.exp(2j * np.pi * cycles * times).astype(np.complex64) for times in (starts, np.arange(length))
     )
-    return np.asarray(np.multiply.outer(*turns))
+    return np.asarray(np.multiply.outer(*factors))
 
 
 def find_spurs(
@@ -65,22 +65,20 @@ def find_spurs(
     They are sought on the first rows, whose whole `samples` are given, and fitted on all.
     """
     rows, _, length = quiet.shape
-    waves, cycles = np.ones((1, *quiet.shape[1:]), np.complex64), list[float]()
-    while True:
-        used = (waves * clean[:, None]).reshape(len(waves), -1)
-        gram = used.astype(complex) @ used.conj().T
-        fitted = np.linalg.lstsq(gram.T, (quiet.reshape(rows, -1) @ used.conj().T).T, rcond=1e-6)[0]
-        fitted = fitted.T.astype(np.complex64)
-        rest = quiet - (fitted @ waves.reshape(len(waves), -1)).reshape(quiet.shape)
-        found = (
-            None
-            if len(cycles) == MAX_SPURS
-            else _strongest(rest[: len(samples)], starts, clean, samples, plan, floor)
-        )
-        if found is None:
-            return Spurs(np.array(cycles), fitted[:, 1:], fitted[:, 0]), rest
+    flat, used = quiet.reshape(rows, -1), clean.repeat(length).astype(np.complex64)
+    waves, cycles = np.ones((1, len(used)), np.complex64), list[float]()
+    fitted = (flat @ used)[:, None] / max(int(np.count_nonzero(used)), 1)
+    rest = quiet - fitted[..., None]
+    while len(cycles) < MAX_SPURS:
+        if (found := _strongest(rest[: len(samples)], starts, clean, samples, plan, floor)) is None:
+            break
         cycles.append(found)
-        waves = np.concatenate([waves, _wave(found, starts, length)[None]])
+        waves = np.concatenate([waves, _wave(found, starts, length).reshape(1, -1)])
+        adjoint = waves.conj() * used
+        fitted = np.linalg.lstsq(adjoint.astype(complex) @ waves.T, adjoint @ flat.T, rcond=1e-6)[0]
+        fitted = fitted.T.astype(np.complex64)
+        rest = quiet - (fitted @ waves).reshape(quiet.shape)
+    return Spurs(np.array(cycles), fitted[:, 1:], fitted[:, 0]), rest
 
 
 def _strongest(
@@ -93,43 +91,47 @@ def _strongest(
 ) -> float | None:
     """The frequency of the strongest tone, if there is one.
 
-    Its turn from one stretch to the next is precise, but leaves the whole cycles within a slot open. Its
-    turn within the stretches settles those, and where that is too coarse, the rest of the capture does.
+    Its phase step from one stretch to the next is precise, but leaves the whole cycles within a slot open.
+    That within the stretches settles those, and where that is too coarse, the rest of the capture does.
     """
-    (rows, count, length), used = rest.shape, int(clean.sum())
+    (rows, count, length), used = rest.shape, int(np.count_nonzero(clean))
     if count < MIN_STRETCHES:
         return None
-    rest = rest * clean[:, None]
+    rest = rest * clean[:, None] if used < count else rest
     spectra = fft.fft(rest.swapaxes(0, 1).reshape(count, -1), 2 * fft.next_fast_len(count), axis=0)
     power = np.vecdot(spectra, spectra).real
     typical = float(np.partition(power, len(power) // 2)[len(power) // 2])
-    threshold = typical * (1 + PEAK_STDS / np.sqrt(rows * length)) + floor * rows * length * used**2
-    peaks = np.flatnonzero((power > threshold) & (power >= np.roll(power, 1)) & (power > np.roll(power, -1)))
-    for peak in peaks[np.argsort(-power[peaks])][:MAX_SPURS]:
-        within = fft.fft(spectra[peak].reshape(rows, length), PADDING * length)
-        tone = np.sum(np.abs(within) ** 2, axis=0) / length
-        rough = float(fft.fftfreq(len(tone))[np.argmax(tone)])
-        if tone.max() - typical / length < MIN_PURITY * (power[peak] - typical) or abs(rough) > MAX_CYCLES:
+    threshold = typical * (1 + PEAK_STDS / (rows * length) ** 0.5) + floor * rows * length * used**2
+    around = np.concatenate([power[-1:], power, power[:1]])
+    peaks = ((power >= around[:-2]) & (power > np.maximum(around[2:], threshold))).nonzero()[0]
+    if not len(peaks):
+        return None
+    peaks = peaks[(-power[peaks]).argsort()[:MAX_SPURS]]
+    within = fft.fft(spectra[peaks].reshape(-1, rows, length), PADDING * length)
+    tones = np.square(np.abs(within)).sum(axis=1)
+    for peak, own, tone, top in zip(power[peaks], within, tones, tones.argmax(axis=1).tolist(), strict=True):
+        rough = (top / len(tone) + 0.5) % 1 - 0.5
+        if (tone[top] - typical) / length < MIN_PURITY * (peak - typical) or abs(rough) > MAX_CYCLES:
             continue
-        beam = within[:, np.argmax(tone)].conj() / np.linalg.norm(within[:, np.argmax(tone)])
+        beam = own[:, top].conj() / np.linalg.norm(own[:, top])
         beamed = np.tensordot(beam, rest, 1)
-        turn = _turn_between(beamed, clean, rough)
-        aliases = (turn + np.arange(plan.slot)) / plan.slot
+        step = _cycles_between(beamed, clean, rough)
+        aliases = (step + np.arange(plan.slot)) / plan.slot
         # The offset has been removed, and with it the part of each tone that is like it.
-        across = np.exp(-2j * np.pi * turn * np.arange(count)) * clean
+        across = np.exp(-2j * np.pi * step * np.arange(count)) * clean
         sums = np.array([across @ beamed, np.full(length, across.sum() / (used * length))])
         match, like_offset = (
             np.abs(fft.fft(sums * np.exp(-2j * np.pi * aliases[0] * np.arange(length)), plan.slot)) ** 2
         )
         scores = match / np.maximum(1 - like_offset, 0.01) * rows / typical
-        rivals = np.flatnonzero(scores > scores.max() - PLAUSIBLE)
-        if len(rivals) > 1:
-            scores[rivals] += _whole_capture(aliases[rivals], beam, samples, starts[~clean], plan)
+        plausible = np.flatnonzero(scores > scores.max() - PLAUSIBLE)
+        if len(plausible) > 1:
+            scores[plausible] += _whole_capture(aliases[plausible], beam, samples, starts[~clean], plan)
         return float((aliases[np.argmax(scores)] + 0.5) % 1 - 0.5)
     return None
 
 
-def _turn_between(beamed: ComplexArray, clean: BoolArray, rough_cycles: float) -> float:
+def _cycles_between(beamed: ComplexArray, clean: BoolArray, rough_cycles: float) -> float:
     """The cycles from one stretch (stretches, length) to the next, of the best tone beside a free offset."""
     size, within = (
         PADDING * fft.next_fast_len(len(beamed)),
@@ -144,7 +146,7 @@ def _turn_between(beamed: ComplexArray, clean: BoolArray, rough_cycles: float) -
 def _whole_capture(
     cycles: RealArray, beam: ComplexArray, samples: ComplexArray, bursts: IntArray, plan: PulsePlan
 ) -> RealArray:
-    """The log-likelihood of frequencies that all turn alike in a period, in what does not repeat with it."""
+    """The log-likelihood of frequencies with one phase step in a period, in what does not repeat with it."""
     count = samples.shape[1] // plan.period
     clean = np.all(np.abs(np.arange(count)[:, None] + 0.5 - bursts / plan.period) > 1.5, axis=1)
     if clean.sum() < 2:

@@ -1,11 +1,13 @@
 """One capture's origin of time and phase, and its pulses cut out at that origin, free of spurs."""
 
+import cmath
+
 import numpy as np
 
 from tbmimo.dsp.chain.align import Alignment, align
 from tbmimo.dsp.chain.chirps import cut_chirps
 from tbmimo.dsp.chain.interference import LISTENED, Interference, listen, quiet_starts
-from tbmimo.dsp.chain.matched_filter import advance, cut_bodies
+from tbmimo.dsp.chain.matched_filter import BLOCK_SAMPLES, advance, cut_bodies
 from tbmimo.dsp.chain.pulses import MAX_BLANKED, Pulses
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.plan import PulsePlan
@@ -39,28 +41,28 @@ def cut_pulses(
     if not alignment.found:
         alignment = align(_without_bursts(rows, plan, _loud_periods(rows, plan)), plan, has_reference)
     starts = quiet_starts(samples.shape[1], plan, round(alignment.start))
-    quiet = _without_image(samples[:, starts[:, None] + np.arange(LISTENED)], image)
+    quiet = _without_image(samples.take(starts[:, None] + np.arange(LISTENED), axis=1), image)
     heard = listen(samples, quiet, starts, plan, len(samples) - has_reference)
     if (cleaned := _cleaned(rows, quiet[marked], marked, heard, alignment, plan)) is not None:
         alignment = align(cleaned, plan, has_reference)
 
     if has_reference:
         anchor = np.ones(1, complex)
-    phase = 0.0 if anchor is None else np.angle(np.vdot(anchor, alignment.gains))
+    phase = 0.0 if anchor is None else cmath.phase(np.vdot(anchor, alignment.gains))
     pulses, start = samples.shape[1] // plan.period - 1, alignment.start + zero_lag
     firsts = (round(start) + plan.body_start) % plan.period + plan.slot * np.arange(pulses * plan.slots)
     firsts = firsts.reshape(pulses, plan.slots)
     bodies = _without_image(cut_bodies(samples, plan, round(start), pulses), image)
     blanked = heard.strikes(firsts, plan.body).any(axis=1)
-    overrun = bool(blanked.mean() > MAX_BLANKED)
+    overrun = bool(np.count_nonzero(blanked) > MAX_BLANKED * pulses)
     return Pulses(
         heard.spurs.subtracted(bodies, firsts),
-        advance(plan.body, start - round(start)) * np.exp(-1j * phase),
+        advance(plan.body, start - round(start)) * cmath.exp(-1j * phase),
         alignment,
         heard,
         np.asarray(blanked & (not overrun)),
         overrun or heard.coherent,
-        float(quiet.var(axis=(1, 2)).mean() if overrun else heard.noise.mean()),
+        float(quiet.var(axis=(1, 2)).mean() if overrun else heard.noise.sum() / len(samples)),
     )
 
 
@@ -73,10 +75,10 @@ def _cleaned(
     plan: PulsePlan,
 ) -> ComplexArray | None:
     """The rows with the marker, without their interference; None where that cannot have moved the marker."""
-    foreign = np.sum(np.abs(heard.spurs.amplitudes[marked]) ** 2)
+    foreign = np.vdot(spurs := heard.spurs.amplitudes[marked], spurs).real
     if len(heard.bursts):
         foreign += np.sum(quiet.var(axis=(1, 2)) - heard.noise[marked])
-    if foreign <= HARMLESS_TO_MARKER * np.sum(np.abs(alignment.gains) ** 2):
+    if foreign <= HARMLESS_TO_MARKER * np.vdot(alignment.gains, alignment.gains).real:
         return None
     periods = plan.period * np.arange(rows.shape[1] // plan.period)
     whole = rows[:, : len(periods) * plan.period].reshape(len(rows), -1, plan.period)
@@ -104,13 +106,24 @@ def _without_image(samples: ComplexArray, image: ComplexArray | None) -> Complex
     """Samples (rows, ...) with each row's IQ imbalance undone, up to a gain."""
     if image is None:
         return samples
-    mirrored = samples.conj()
-    mirrored *= -image.astype(samples.dtype).reshape(-1, *[1] * (samples.ndim - 1))
-    mirrored += samples
-    return mirrored
+    corrected = np.empty(samples.shape, samples.dtype)
+    weights = -image.astype(samples.dtype).reshape(-1, *[1] * (samples.ndim - 1))
+    for rows in _row_blocks(samples):
+        own = np.conjugate(samples[rows], out=corrected[rows])
+        own *= weights[rows]
+        own += samples[rows]
+    return corrected
 
 
 def levels_dbfs(samples: ComplexArray) -> RealArray:
     """The largest I or Q of each row."""
-    parts = np.ascontiguousarray(samples).view(samples.real.dtype)
-    return np.asarray(20 * np.log10(np.maximum(np.maximum(parts.max(axis=1), -parts.min(axis=1)), 1e-10)))
+    parts, peaks = np.ascontiguousarray(samples).view(samples.real.dtype), np.empty(len(samples))
+    for rows in _row_blocks(samples):
+        peaks[rows] = np.maximum(parts[rows].max(axis=1), -parts[rows].min(axis=1))
+    return np.asarray(20 * np.log10(np.maximum(peaks, 1e-10)), parts.dtype)
+
+
+def _row_blocks(samples: ComplexArray) -> list[slice]:
+    """Runs of rows that stay in the processor's cache from one pass over them to the next."""
+    height = max(BLOCK_SAMPLES // (2 * max(samples[0].size, 1)), 1)
+    return [slice(row, row + height) for row in range(0, len(samples), height)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -132,7 +133,7 @@ class Processor:
             times = (slow_time_s - slow_time_s[0]) * (len(captures) - 1) / np.ptp(slow_time_s)
             gates, blanked, faults = self._across(captures)
         holds = self._cleared(gates, blanked, times)
-        levels = np.max([levels_dbfs(capture.samples) for capture in captures], axis=0)
+        levels = reduce(np.maximum, (levels_dbfs(capture.samples) for capture in captures))
         raised = {
             Flag.CLIPPED: levels.max() >= CLIPPING_DBFS,
             Flag.STALE_CALIBRATION: not holds or self._is_outdated(time_s, tuning),
@@ -189,8 +190,8 @@ class Processor:
     def _faults(self, pulses: Pulses) -> tuple[Flag, ...]:
         if self._max_noise is None or pulses.flags:
             return pulses.flags
-        noisy = np.mean(pulses.interference.noise[: len(self._max_noise)] > self._max_noise) >= 0.5
-        return (Flag.INTERFERENCE,) if noisy else ()
+        noisy = pulses.interference.noise[: len(self._max_noise)] > self._max_noise
+        return (Flag.INTERFERENCE,) if 2 * np.count_nonzero(noisy) >= len(noisy) else ()
 
     def _cleared(self, gates: ComplexArray, blanked: BoolArray, times: RealArray | None = None) -> bool:
         """Leave only what is new in the gates, in place. False if the background no longer fits them.

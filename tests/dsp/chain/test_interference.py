@@ -109,5 +109,6 @@ def test_a_mover_in_the_leakages_gate_is_not_taken_for_phase(doppler):
     for _ in range(20):
         mover = 0.03 * gaussian(rng, 2, 2, 3, 1) * np.exp(2j * np.pi * doppler * times)
         gate = np.exp(2j * np.pi * rng.random((2, 2, 3, 1))) + mover + 2e-4 * gaussian(rng, 2, 2, 3, 64)
-        taken.append(np.std(pulse_phases(gate, times)))
+        phases = pulse_phases(gate, times)
+        taken.append(0 if phases is None else np.std(phases))
     assert max(taken) < 0.01 * 0.03
