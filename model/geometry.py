@@ -70,7 +70,9 @@ def unit_vectors(theta_deg: ArrayLike, phi_deg: ArrayLike | None = None) -> Real
     """Directions, shape (..., 3). Without phi, theta is a linear array's angle from broadside (+z)."""
     theta = np.radians(np.asarray(theta_deg, float))
     if phi_deg is None:
-        return np.stack([np.sin(theta), np.zeros_like(theta), np.cos(theta)], axis=-1)
+        directions = np.zeros((*theta.shape, 3))
+        directions[..., 0], directions[..., 2] = np.sin(theta), np.cos(theta)
+        return directions
     theta, phi = np.broadcast_arrays(theta, np.radians(np.asarray(phi_deg, float)))
     return np.stack([np.sin(phi) * np.cos(theta), np.sin(phi) * np.sin(theta), np.cos(phi)], axis=-1)
 

@@ -56,6 +56,8 @@ def estimate(
     if isinstance(run, OwnEstimator) and targets is not None:
         run = replace(run, counted=True)
     request = _request(frame, targets, false_alarm, reshape)
+    if not frame.gates.flags.c_contiguous:
+        frame = replace(frame, gates=np.ascontiguousarray(frame.gates))
     flags = (*frame.flags, *tensor_flags(frame.gates, frame.bench))
     if any(flag in _FATAL for flag in flags):
         return _finished(Result("ml" if name_of(method) == "auto" else name_of(method), ()), frame, flags)

@@ -22,6 +22,10 @@ _SAME_BEND = 0.3
 MAX_DIRECTIONS = 60_000
 #: The most complex values in one matrix of beams. A larger one is formed piece by piece, and not kept.
 _BLOCK = 1 << 20
+#: For so many snapshots, a matrix of up to so many beams is worth factoring.
+_MANY_SNAPSHOTS, _MAX_FACTORED = 16, 128
+#: The factors leave out this share of a mean beam's power, which is far less than its sidelobes: -40 dB.
+_DROPPED = 1e-4
 
 
 class Grid:
@@ -127,11 +131,29 @@ class Beams:
         whole = self.transmit[block].transpose(1, 2, 0)[:, :, None] * self.receive[block].T
         return np.ascontiguousarray(whole).reshape(self._manifold.size, -1)
 
+    @cached_property
+    def _factors(self) -> tuple[ComplexArray, ...]:
+        """The matrix as two thin factors, where that is quicker. Beams overlap, so few are independent."""
+        assert self._matrix is not None
+        size, count = self._matrix.shape
+        if count <= min(size, _MAX_FACTORED):
+            values, vectors = np.linalg.eigh(self._matrix.conj().T @ self._matrix)
+            kept = vectors[:, values.cumsum() > _DROPPED * count]
+            if kept.shape[1] * (size + count) < 0.8 * size * count:
+                return self._matrix @ kept, kept.conj().T.copy()
+        return (self._matrix,)
+
     def outputs(self, snapshots: ComplexArray) -> ComplexArray:
         """Each beam's output (C, D) for snapshots (C, size), as for a target without Doppler."""
         snapshots = snapshots.astype(np.complex64, copy=False)
-        if self._matrix is not None:
+        if self._matrix is not None and len(snapshots) < _MANY_SNAPSHOTS:
             return snapshots @ self._matrix
+        if self._matrix is not None:
+            # Laid out beam by beam, the best of few beams is found far sooner.
+            outputs = snapshots.T
+            for factor in self._factors:
+                outputs = factor.T @ outputs
+            return outputs.T
         if self._nufft is not None:
             return self._nufft(snapshots)
         return np.concatenate([snapshots @ self._formed(block) for block in self._blocks], axis=1)

@@ -1,9 +1,10 @@
 """Levenberg-Marquardt steps on many small least-squares problems side by side."""
 
 from collections.abc import Callable
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tbmimo.model.arrays import RealArray
 
@@ -23,6 +24,14 @@ class Linearised(Protocol):
 Problems = TypeVar("Problems", bound=Linearised)
 
 
+def loaded(matrices: NDArray[Any], diagonals: NDArray[Any] | float) -> NDArray[Any]:
+    """Square matrices (..., n, n) with something (..., n) added to their diagonals."""
+    size = matrices.shape[-1]
+    flat = matrices.copy().reshape(*matrices.shape[:-2], size * size)
+    flat[..., :: size + 1] += diagonals
+    return flat.reshape(matrices.shape)
+
+
 def levenberg_marquardt(
     evaluate: Callable[[RealArray], Problems],
     move: Callable[[RealArray, RealArray], RealArray],
@@ -40,25 +49,30 @@ def levenberg_marquardt(
     """
     parameters, current = start, at_start or evaluate(start)
     cost, (hessian, gradient) = current.cost, current.normal_equations
-    damping, identity, is_current = np.full((len(start), 1), 1e-6), np.eye(gradient.shape[1]), True
-    stalled = np.zeros(len(start), bool)
+    damping, is_current, is_free = np.full((len(start), 1), 1e-6), True, np.ones(len(start), bool)
     for _ in range(iterations):
-        loading = damping * hessian.diagonal(0, 1, 2) + 1e-200
-        steps = np.linalg.solve(hessian + loading[..., None] * identity, gradient[..., None])[..., 0]
+        steps = np.linalg.solve(
+            loaded(hessian, damping * hessian.diagonal(0, 1, 2) + 1e-200), gradient[..., None]
+        )
         allowed = np.asarray(tolerance(cost)) + 1e-300
         allowed = allowed.reshape(len(allowed) if allowed.ndim else 1, -1)
-        moving = (np.abs(np.vecdot(steps, gradient / allowed)) > 1) & ~stalled
-        if not moving.any():
+        moving = (np.abs(np.vecdot(steps[..., 0], gradient / allowed)) > 1) & is_free
+        if not np.count_nonzero(moving):
             break
-        trial = move(parameters, steps * moving[:, None])
+        trial = move(parameters, steps[..., 0] * moving[:, None])
         current = evaluate(trial)
-        worse = moving & ~(current.cost < cost)
         # At a bound a step delivers nothing of what it promises.
-        stalled |= moving & (np.abs(cost - current.cost) < allowed.min(axis=1) / 4)
-        damping = np.where(worse[:, None], np.maximum(10 * damping, 0.1), np.maximum(damping / 10, 1e-9))
-        if is_current := not worse.any():
-            parameters, cost, (hessian, gradient) = trial, current.cost, current.normal_equations
+        is_free &= ~moving | (np.abs(cost - current.cost) >= allowed.min(axis=1) / 4)
+        worse, eased = moving & ~(current.cost < cost), np.maximum(damping / 10, 1e-9)
+        if is_current := not np.count_nonzero(worse):
+            parameters, cost, (hessian, gradient), damping = (
+                trial,
+                current.cost,
+                current.normal_equations,
+                eased,
+            )
             continue
+        damping = np.where(worse[:, None], np.maximum(10 * damping, 0.1), eased)
         pairs = zip(
             (parameters, cost, hessian, gradient),
             (trial, current.cost, *current.normal_equations),

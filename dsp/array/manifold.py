@@ -2,10 +2,11 @@
 
 A target is a *point*, a row of five numbers: its unit direction, its Doppler in cycles per pulse, and the
 curvature of its wavefront, 1 / range in wavelengths. Steering vectors run over time slots, not subarrays, so
-that a Doppler only turns each slot's phase, also where slow-time codes mix the subarrays. `Timing.by_slot`
+that a Doppler only shifts each slot's phase, also where slow-time codes mix the subarrays. `Timing.by_slot`
 brings a tensor into that form.
 """
 
+import math
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -16,7 +17,7 @@ from tbmimo.model.bench import Bench
 from tbmimo.model.geometry import SAME_PLACE
 
 DIRECTION, DOPPLER, CURVATURE = slice(0, 3), 3, 4
-_NOWHERE = np.zeros((1, 3))
+_NOWHERE, _IN_PLANE = np.zeros((1, 3)), np.eye(2)
 
 
 def points_at(
@@ -54,8 +55,12 @@ class Manifold:
         #: When each slot starts, in steps of slow time; and whether that makes a Doppler show in space.
         self.offsets = bench.timing.offsets if "G" in parts else np.zeros(1)
         self.staggered = bool(self.offsets.any())
+        #: (S,): the phase that a unit of Doppler gives each slot.
+        self.slot_radians = 2 * np.pi * self.offsets
         self._places = np.concatenate([self.tx.reshape(-1, 3), self.rx]).T.copy()
         self._squares = np.sum(self._places**2, axis=0)
+        #: Whether all elements lie in the plane z = 0, where their leads are linear in the direction cosines.
+        self._is_level = geometry.is_flat and not self._places[2].any()
         self._radians = 2 * np.pi * geometry.steering_sign
         #: The furthest element's distance from the centre, in wavelengths.
         self.radius = float(np.sqrt(self._squares.max()))
@@ -105,8 +110,8 @@ class Manifold:
         """Of the wavefronts from these ranges: zero where range or carrier is not known. A range within the
         array itself is an error of the range's origin, and stands for one of five times its width."""
         wavelengths = range_m / (self.bench.wavelength_m or np.nan)
-        wavelengths = np.where(wavelengths <= self.radius, 10 * self.radius + 1e-9, wavelengths)
-        return np.where(np.isnan(wavelengths), 0.0, 1 / wavelengths)
+        wavelengths[wavelengths <= self.radius] = 10 * self.radius + 1e-9
+        return np.asarray(np.fmax(1 / wavelengths, 0.0))
 
     def beamwidths(self, first: RealArray, second: RealArray) -> RealArray:
         """How far apart points or directions lie in angle. The two broadcast."""
@@ -115,7 +120,7 @@ class Manifold:
 
     def in_sector(self, points: RealArray) -> BoolArray:
         """Which points or directions lie in the sector, or within a tenth of a beamwidth of its edge."""
-        margin_deg = min(np.degrees(0.1 / self.widths[0]), 1.0)
+        margin_deg = min(math.degrees(0.1 / self.widths[0]), 1.0)
         return self.bench.sector.contains(points[..., DIRECTION], margin_deg)
 
     def tangents(self, points: RealArray) -> RealArray:
@@ -127,7 +132,7 @@ class Manifold:
         directions = points[..., DIRECTION]
         if self.bench.geometry.is_flat:
             tangents = np.empty((*points.shape[:-1], self.angles, 3))
-            tangents[..., :2] = np.eye(2)[: self.angles]
+            tangents[..., :2] = _IN_PLANE[: self.angles]
             height = np.maximum(np.abs(directions[..., 2:]), 0.03)
             tangents[..., 2] = directions[..., : self.angles] / (-self._side * height)
             return tangents
@@ -158,20 +163,20 @@ class Manifold:
         and one for the curvature.
         """
         shape, points = points.shape[:-1], points.reshape(-1, 5)
-        curvature = points[:, CURVATURE, None]
-        lead, distance = points[:, DIRECTION] @ self._places, np.ones((1, 1))
-        if curvature.any():
+        curvature, lead, distance = points[:, CURVATURE, None], points[:, DIRECTION] @ self._places, None
+        if np.count_nonzero(curvature):
             # Each element's distance over the range, and its lead in a form that does not cancel far away.
-            lead = 2 * lead - curvature * self._squares
+            lead += lead - curvature * self._squares
             distance = np.sqrt(np.maximum(1 - curvature * lead, 1e-6))
             lead /= 1 + distance
         field = np.empty((len(points), 1 + derivatives, lead.shape[1]), complex)
-        field[:, 0] = phasors(self._radians * lead)
+        field[:, 0] = own = phasors(self._radians * lead)
         if derivatives:
-            rate = field[:, :1] * (1j * self._radians / distance)[:, None]
-            np.multiply(rate, self.tangents(points) @ self._places, out=field[:, 1 : 1 + self.angles])
+            rate = own * (1j * self._radians if distance is None else 1j * self._radians / distance)
+            slopes = self._places[: self.angles] if self._is_level else self.tangents(points) @ self._places
+            np.multiply(rate[:, None], slopes, out=field[:, 1 : 1 + self.angles])
             if derivatives > self.angles:
-                np.multiply(rate[:, 0], 0.5 * (lead * lead - self._squares), out=field[:, -1])
+                np.multiply(rate, 0.5 * (lead * lead - self._squares), out=field[:, -1])
         receivers, shape = self.shape[2], (*shape, 1 + derivatives)
         transmit = np.asarray(field[..., :-receivers].reshape(-1, len(self.weights)) @ self.weights, complex)
         return transmit.reshape(*shape, *self.shape[:2]), field[..., -receivers:].reshape(*shape, receivers)
@@ -179,7 +184,7 @@ class Manifold:
     def factors(
         self, points: RealArray, derivatives: int = 0, whitener: ComplexArray | None = None
     ) -> tuple[ComplexArray, ComplexArray]:
-        """`responses` by slot, turned by the Doppler, and scaled so that row 0 of each has unit norm.
+        """`responses` by slot, with the Doppler's phase ramp, and scaled so that row 0 of each has unit norm.
 
         `whitener` (N, N) is a matrix that the data's receive axis has been multiplied by.
         """
@@ -190,7 +195,7 @@ class Manifold:
         # In a null of every beam the steering vector fades instead of turning to rounding noise.
         scale = (np.vecdot(flat, flat).real + 1e-20) ** -0.5
         if self.staggered:
-            scale = scale * phasors(points[..., DOPPLER, None, None] * (2 * np.pi * self.offsets))
+            scale = scale * phasors(points[..., DOPPLER, None, None] * self.slot_radians)
         if self.shape[0] > 1:
             transmit = self.bench.timing.by_slot(transmit, axis=-2, overwrite=True)
         transmit *= scale[..., None]
@@ -220,7 +225,7 @@ class Manifold:
         np.multiply(transmit[..., None], receive[..., :1, None, None, :], out=whole[..., :rows, :, :, :])
         whole[..., 1:rows, :, :, :] += transmit[..., :1, :, :, None] * receive[..., 1:, None, None, :]
         if self.staggered:
-            rates = 2j * np.pi * self.offsets[:, None, None]
+            rates = 1j * self.slot_radians[:, None, None]
             np.multiply(whole[..., 0, :, :, :], rates, out=whole[..., -1, :, :, :])
         return whole.reshape(*whole.shape[:-3], self.size)
 

@@ -30,11 +30,13 @@ class SlowTime:
         self.moving_only, self.is_even, self.is_cut = moving_only, times is None, self.pulses < length
         self.times = np.arange(self.pulses) * (length / self.pulses) if times is None else times - times[0]
         self.dopplers = fft.fftfreq(self.pulses) * (self.pulses / length)
-        self._by_matrix = self.pulses <= _MAX_BY_MATRIX or not self.is_even
+        self.by_matrix = self.pulses <= _MAX_BY_MATRIX or not self.is_even
         window = (
             (1 - np.cos(2 * np.pi * self.times / length)) / 1.5**0.5 if self.is_cut else np.ones(self.pulses)
         )
-        self._ramps = window * np.stack([np.ones(self.pulses), 2j * np.pi * (self.times - self.times.mean())])
+        self._radians = 2 * np.pi * self.times
+        slopes = np.stack([np.ones(self.pulses), 1j * (self._radians - self._radians.mean())])
+        self._ramps = window * slopes * self.pulses**-0.5
         #: How many bins make one independent value. A tone gathers that many times one bin's noise.
         self.noise_gain = float(np.mean(window**4))
 
@@ -47,13 +49,11 @@ class SlowTime:
 
         That is the squared resultant: 1 for a tone, 0.4 for half the bins, and about 2 / Q for white noise.
         """
-        shares, turns = (
-            powers / (powers.sum(axis=-1, keepdims=True) + 1e-100),
-            np.arange(self.pulses) / self.pulses,
-        )
-        resultant = shares @ phasors(2 * np.pi * turns)
+        shares = powers / (powers.sum(axis=-1, keepdims=True) + 1e-100)
+        cycles = np.arange(self.pulses) / self.pulses
+        resultant = shares @ phasors(2 * np.pi * cycles)
         centres = np.angle(resultant) / (2 * np.pi)
-        offsets = ((turns - centres[..., None] + 0.5) % 1 - 0.5) * self.pulses
+        offsets = ((cycles - centres[..., None] + 0.5) % 1 - 0.5) * self.pulses
         variance = np.vecdot(shares**2, offsets**2 + 1 / 12) * self.noise_gain / self.length**2
         return (
             centres * (self.pulses / self.length),
@@ -72,36 +72,43 @@ class SlowTime:
 
     def to_bins(self, samples: ComplexArray) -> ComplexArray:
         """The Doppler bins (..., Q) of samples (..., Q), in the same precision."""
-        if not self._by_matrix:
+        if not self.by_matrix:
             return np.asarray(fft.fft(samples, norm="ortho"))
-        basis = self.basis.astype(np.result_type(samples, np.complex64), copy=False)
+        basis = self.basis.astype(np.complex64) if samples.dtype == np.complex64 else self.basis
         return np.asarray(samples.reshape(-1, self.pulses) @ basis).reshape(samples.shape)
 
     def to_cells(self, samples: ComplexArray, offsets: RealArray) -> ComplexArray:
-        """Snapshots (G, Q, S C) of samples (G, S, C, Q), with each bin's slots turned back to its Doppler."""
+        """Snapshots (G, Q, S C) of samples (G, S, C, Q), without each bin's phase ramp over the slots."""
         count, slots, channels, _ = samples.shape
-        turns = phasors(-2 * np.pi * np.outer(offsets, self.dopplers))[..., None].astype(samples.dtype)
-        cells = np.empty((count, self.pulses, slots, channels), samples.dtype)
-        if self._by_matrix:
-            np.matmul(
-                turns * self.basis.T.astype(samples.dtype), samples.swapaxes(2, 3), out=cells.swapaxes(1, 2)
-            )
+        cells = np.empty((count, self.pulses, slots, channels), np.complex64)
+        weights = _cell_weights(self, offsets.tobytes())
+        if self.by_matrix:
+            np.matmul(weights, samples.swapaxes(2, 3), out=cells.swapaxes(1, 2))
         else:
-            np.multiply(self.to_bins(samples).swapaxes(2, 3), turns, out=cells.swapaxes(1, 2))
+            np.multiply(self.to_bins(samples).swapaxes(2, 3), weights, out=cells.swapaxes(1, 2))
         return cells.reshape(count, self.pulses, -1)
 
     def to_samples(self, bins: ComplexArray) -> ComplexArray:
         """The inverse of `to_bins`."""
-        return np.asarray(bins @ self.basis.conj().T if self._by_matrix else fft.ifft(bins, norm="ortho"))
+        return np.asarray(bins @ self.basis.conj().T if self.by_matrix else fft.ifft(bins, norm="ortho"))
 
     def tones(self, dopplers: RealArray) -> ComplexArray:
         """For Dopplers (...), rows of bins (..., 2, Q): the unit tone, and its derivative by the Doppler."""
         dopplers = dopplers - np.rint(dopplers) if self.is_cut else dopplers
-        samples = phasors(dopplers[..., None, None] * (2 * np.pi * self.times)) * self._ramps
+        samples = phasors(dopplers[..., None] * self._radians)
+        if self.by_matrix and not self.moving_only:
+            return (samples.reshape(-1, self.pulses) @ self._to_tones).reshape(
+                *dopplers.shape, 2, self.pulses
+            )
+        samples = samples[..., None, :] * self._ramps
         if not self.moving_only:
-            return self.to_bins(samples * self.pulses**-0.5)
+            return self.to_bins(samples)
         samples -= samples.mean(axis=-1, keepdims=True)
-        return self.to_bins(samples / (np.linalg.norm(samples[..., :1, :], axis=-1, keepdims=True) + 1e-9))
+        return self.to_bins(samples / (np.linalg.norm(samples[..., :1, :], axis=-1, keepdims=True) + 1e-10))
+
+    @cached_property
+    def _to_tones(self) -> ComplexArray:
+        return np.hstack([ramp[:, None] * self.basis for ramp in self._ramps])
 
     @cached_property
     def static(self) -> ComplexArray:
@@ -120,7 +127,7 @@ class SlowTime:
     def spectrum(self, bins: ComplexArray) -> ComplexArray:
         """How much of the unit tone at each of `fine_dopplers` rows of bins hold, in single precision."""
         bins = bins.astype(np.complex64, copy=False)
-        if self._by_matrix:
+        if self.by_matrix:
             return (bins.reshape(-1, self.pulses) @ self._fine).reshape(
                 *bins.shape[:-1], len(self.fine_dopplers)
             )
@@ -143,6 +150,13 @@ def slow_time_of(
 @lru_cache(maxsize=8)
 def _slow_time(pulses: int, times: bytes | None, moving_only: bool, width: int | None) -> SlowTime:
     return SlowTime(pulses, None if times is None else np.frombuffer(times), moving_only, width)
+
+
+@lru_cache(maxsize=8)
+def _cell_weights(slow: SlowTime, offsets: bytes) -> ComplexArray:
+    """What undoes each slot's phase in each bin (S, Q, 1), times the transform itself if that is a matrix."""
+    ramps = phasors(-2 * np.pi * np.outer(np.frombuffer(offsets), slow.dopplers))[..., None]
+    return np.asarray(ramps * slow.basis.T if slow.by_matrix else ramps, np.complex64)
 
 
 def hann(bins: ComplexArray) -> ComplexArray:

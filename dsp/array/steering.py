@@ -1,4 +1,4 @@
-"""Far-field signatures of the paper's model, Z = [[G, X, B, C]]."""
+"""Far-field steering vectors of the paper's model, Z = [[G, X, B, C]]."""
 
 import numpy as np
 
@@ -10,14 +10,20 @@ def phasors(radians: RealArray) -> ComplexArray:
     """exp(j radians). Form the phases from real numbers: straight after a complex matrix product, whose
     BLAS kernel leaves the vector registers dirty, the exponential takes 15 times as long on Intel processors.
     """
-    turned: ComplexArray = np.exp(1j * radians)
-    return turned
+    unit: ComplexArray = np.exp(1j * radians)
+    return unit
 
 
 def power(values: ComplexArray | RealArray) -> RealArray:
     """|values|^2."""
     squares: RealArray = np.abs(values)
     return np.square(squares, out=squares) if squares.ndim else squares * squares
+
+
+def energy(rows: ComplexArray) -> RealArray:
+    """The sum of |rows|^2 along their last axis."""
+    squares: RealArray = np.vecdot(rows, rows).real
+    return squares
 
 
 def steer(positions: RealArray, directions: RealArray, sign: int = 1) -> ComplexArray:
@@ -35,8 +41,8 @@ def spatial_factors(bench: Bench, directions: RealArray) -> tuple[ComplexArray, 
 def with_doppler(bench: Bench, subarray: ComplexArray, dopplers: RealArray) -> ComplexArray:
     """G (S, L) as the tensor holds it for moving targets, whose phase runs on from slot to slot."""
     timing = bench.timing
-    turns = phasors(2 * np.pi * np.outer(timing.offsets, dopplers))
-    return timing.by_subarray(turns * timing.by_slot(subarray))
+    ramps = phasors(2 * np.pi * np.outer(timing.offsets, dopplers))
+    return timing.by_subarray(ramps * timing.by_slot(subarray))
 
 
 def slow_time(dopplers: RealArray, pulses: int) -> ComplexArray:

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tbmimo.dsp.array.steering import energy
 from tbmimo.dsp.chain.schedule import gate_m
-from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
+from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from tbmimo.model.config.schema import BenchConfig
 from tbmimo.model.wiring import has_reference
 
@@ -28,6 +29,8 @@ class Residue:
     nuisance: ComplexArray
     #: (G,): the scale at which each gate holds it.
     scales: ComplexArray
+    #: The gates in which that is not zero.
+    gates: IntArray
     #: (G,): the background's energy in each gate's whole tensor.
     energy: RealArray
 
@@ -39,29 +42,30 @@ def residue_of(
     pulses, patterns = gates.shape[-1], background.reshape(len(gates), -1).astype(complex)
     # A matrix product is several times quicker than `mean`.
     static = (gates.reshape(-1, pulses) @ np.full(pulses, 1 / pulses, gates.dtype)).reshape(patterns.shape)
-    strength = np.vecdot(patterns, patterns).real
-    pulled = np.zeros(len(gates), bool)
+    static, strength = static.astype(complex), energy(patterns)
+    own, pulled = strength, np.zeros(len(gates), bool)
     if not has_reference(config):
         pulled = np.abs(range_m) < PULLING_GATES * gate_m(config)
         pulled &= strength[pulled].any()
         # A pull leaves the leakage's own pattern, even in a gate that lies in a null of its range response.
         patterns[pulled] = patterns[np.argmax(strength * pulled)]
-    own = np.vecdot(patterns, patterns).real
+        own = energy(patterns)
     scales = np.vecdot(patterns, static) / (own + 1e-100)
-    rest = np.vecdot(static, static).real - np.abs(scales) ** 2 * own
-    fitted = pulled | ((strength > DOMINANT * rest) & (np.abs(scales) < _MAX_SCALE))
-    return Residue((patterns * fitted[:, None]).reshape(background.shape), scales * fitted, strength * pulses)
+    sizes = np.abs(scales)
+    fitted = pulled | ((strength > DOMINANT * (energy(static) - sizes**2 * own)) & (sizes < _MAX_SCALE))
+    patterns[~fitted], scales = 0, scales * fitted
+    return Residue(patterns.reshape(background.shape), scales, scales.nonzero()[0], strength * pulses)
 
 
 def path_change(
-    in_beam: RealArray, energy: RealArray, channels: int, margin: float, diffuse: BoolArray | bool = True
+    in_beam: RealArray, whole: RealArray, channels: int, margin: float, diffuse: BoolArray | bool = True
 ) -> RealArray:
     """The energy that a change of the background's paths may put in a beam that holds `in_beam` of its
-    `energy`.
+    `whole` energy.
 
     Where the background is `diffuse`, so is its change, which shows in the residual. Only a path that stands
     out from the rest of its gate by the detector's `margin` counts there. Elsewhere, paths that cancel in
     the beam need not cancel once they have changed.
     """
-    counted = np.where(diffuse, in_beam - margin * energy / channels, np.maximum(in_beam, energy / margin))
+    counted = np.where(diffuse, in_beam - whole * (margin / channels), np.maximum(in_beam, whole / margin))
     return np.asarray(margin * PATH_CHANGE * np.maximum(counted, 0))

@@ -7,7 +7,7 @@ import numpy as np
 from tbmimo.dsp.array.manifold import manifold_of
 from tbmimo.dsp.array.slow_time import SlowTime
 from tbmimo.dsp.array.steering import power
-from tbmimo.dsp.detect.ranges import RangeAxis
+from tbmimo.dsp.detect.detector import Detections
 from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
@@ -18,7 +18,7 @@ MIN_TONE_SHARE = 0.8
 #: So many tones in one place are parts of one thing.
 MIN_PARTS = 3
 #: A part with this share of the strongest one's energy is a torso too.
-RIVAL_SHARE = 0.4
+TORSO_SHARE = 0.4
 #: A body that is spread in Doppler is taken to cover no more ground than this.
 WALKING_MPS = 1.2
 
@@ -32,7 +32,7 @@ def resolves_limbs(frame: Frame) -> bool:
 
 def bodies(
     frame: Frame,
-    slow: SlowTime,
+    detections: Detections,
     targets: list[Target],
     factors: Factors,
     directions: RealArray,
@@ -45,7 +45,7 @@ def bodies(
     Each target has a place and the tensor (T, S, K, N, Q) of that place. The one whose beam holds the most
     takes in all within `tracks.size_m` and what it may have travelled, unless they are a pair of plain tones.
     """
-    bench, axis, count = frame.bench, RangeAxis(frame), len(targets)
+    bench, axis, slow, count = frame.bench, detections.axis, detections.slow, len(targets)
     spatial = np.einsum("st,kt,nt->tskn", *factors[:3]).reshape(count, -1)
     norms = np.linalg.norm(spatial, axis=1) + 1e-300
     tracks = ((spatial.conj() / norms[:, None])[:, None] @ tensors.reshape(count, spatial.shape[1], -1))[:, 0]
@@ -60,7 +60,7 @@ def bodies(
     across_m = np.linalg.norm(directions[:, None] - directions, axis=-1) * range_m[:, None]
     # Arms and legs reach further than the torso, but none of them is about as strong.
     torso_m = max(size_m, WALKING_MPS * lasts_s)
-    within_m = np.where(energies > RIVAL_SHARE * energies[:, None], torso_m, size_m + torso_m / 2)
+    within_m = np.where(energies > TORSO_SHARE * energies[:, None], torso_m, size_m + torso_m / 2)
     near = (across_m < within_m) | (manifold_of(bench).beamwidths(directions[:, None], directions) < 0.5)
     near &= np.abs(places[:, None] - places) < np.maximum(within_m / axis.step_m, 1.0)
 
@@ -107,12 +107,7 @@ def _as_one(
     # Limbs sweep through all Dopplers, and the torso stays in a few bins.
     powers = power(slow.to_bins(track))
     smoothed = powers + (np.roll(powers, 1) + np.roll(powers, -1)) / 2
-    torso = (
-        np.abs(
-            (np.arange(slow.pulses) - smoothed.argmax() + slow.pulses // 2) % slow.pulses - slow.pulses // 2
-        )
-        <= 1
-    )
+    torso = (np.arange(slow.pulses) - smoothed.argmax() + 1) % slow.pulses <= 2
     doppler, variance, _ = slow.centre_of(powers * torso)
     scale = frame.bench.doppler_per_mps
     return replace(

@@ -1,20 +1,20 @@
 """Where in a frame something stands out from the disturbance: one CFAR test over range, Doppler and angle."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import lru_cache
+import math
+from collections import defaultdict
+from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from tbmimo.dsp.array.grid import grid_of
-from tbmimo.dsp.array.manifold import Manifold, manifold_of, points_at
-from tbmimo.dsp.array.peaks import peak_offset
+from tbmimo.dsp.array.manifold import manifold_of, points_at
+from tbmimo.dsp.array.peaks import AROUND, peak_offset
 from tbmimo.dsp.array.slow_time import TRUE_PEAK, SlowTime, slow_time_of
-from tbmimo.dsp.array.steering import power
+from tbmimo.dsp.array.steering import energy, power
 from tbmimo.dsp.detect.background import FEW_CHANNELS, Residue, path_change, residue_of
-from tbmimo.dsp.detect.cfar import cell_chance, f_quantile, gamma_quantile
-from tbmimo.dsp.detect.noise import beam_interference, order_statistic, receive_whitener
+from tbmimo.dsp.detect.cfar import cell_chance, f_quantile
+from tbmimo.dsp.detect.noise import beam_interference, frame_levels, receive_whitener
 from tbmimo.dsp.detect.ranges import RangeAxis
 from tbmimo.dsp.detect.spill import MAX_DRIFT
 from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
@@ -24,18 +24,16 @@ from tbmimo.model.frame import Frame
 MAX_CLUSTERS = 96
 #: Peaks within so many gates of a stronger one are in its cluster. They lose at most 2 dB there.
 _SAME_CLUSTER = 0.7
-#: From so many gates, their lower quartile is free of the main lobes of a few targets.
-MIN_CFAR_GATES = 16
 #: The least share of its power that a tone puts in the nearer of two Doppler bins: sinc(1/2)^2.
 _SCALLOP = 0.4
-#: Single precision leaves this share of the strongest cell in the others.
-_ROUNDING = 1e-13
 #: A beam that keeps less than this beside the background's pattern cannot be told from it.
 _MIN_LEFT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Detections:
+    axis: RangeAxis
+    slow: SlowTime
     #: Each peak's place, in gates, and its Doppler bin, strongest first. If none `passed`, the likeliest one.
     places: RealArray
     bins: IntArray
@@ -47,20 +45,24 @@ class Detections:
     residue: Residue | None
     whitener: ComplexArray | None
 
-    def clusters(self, reach: int | None = None) -> IntArray:
-        """The strongest peak of each cluster, and one more if there are over `MAX_CLUSTERS`.
+    def clusters(self, reach: int | None = None, most: int = MAX_CLUSTERS) -> list[int]:
+        """The strongest peak of each cluster, and one more if there are over `most`.
 
         A cluster takes in the peaks of about its gate; with `reach`, only those within so many Doppler bins.
         """
-        kept: list[int] = []
-        left, pulses = np.ones(len(self.places), bool), self.floor.shape[1]
-        while left.any() and len(kept) <= MAX_CLUSTERS:
-            kept.append(first := int(left.argmax()))
-            apart = np.abs(self.places - self.places[first]) > _SAME_CLUSTER
-            if reach is not None:
-                apart |= (self.bins - self.bins[first] + reach) % pulses > 2 * reach
-            left &= apart
-        return np.array(kept)
+        pulses, kept = self.slow.pulses, list[int]()
+        reach, nearby = pulses if reach is None else reach, defaultdict[int, list[tuple[float, int]]](list)
+        for index, (place, own) in enumerate(zip(self.places.tolist(), self.bins.tolist(), strict=True)):
+            for centre, other in nearby[round(place)]:
+                if abs(place - centre) <= _SAME_CLUSTER and (own - other + reach) % pulses <= 2 * reach:
+                    break
+            else:
+                kept.append(index)
+                if len(kept) > most:
+                    break
+                for gate in range(round(place) - 1, round(place) + 2):
+                    nearby[gate].append((place, own))
+        return kept
 
 
 #: A live frame is searched when it is made, to mark its gates, and the estimate then needs the same. A sample
@@ -68,187 +70,172 @@ class Detections:
 _SEARCHED: WeakKeyDictionary[Frame, tuple[bytes, Detections]] = WeakKeyDictionary()
 
 
-def with_occupied(frame: Frame) -> Frame:
-    """The frame, with the gates in which a cluster peaks marked as occupied."""
-    marked = replace(frame, occupied=np.zeros(len(frame.gates), bool))
-    detections = detect(marked)
-    marked.occupied[np.rint(detections.places[detections.clusters()]).astype(int)] = detections.passed
-    return marked
+def mark_occupied(frame: Frame) -> None:
+    """Leave only the gates in which a cluster peaks marked as occupied."""
+    detections = detect(frame)
+    frame.occupied[:] = False
+    frame.occupied[[round(detections.places[peak]) for peak in detections.clusters()]] = detections.passed
 
 
 def detect(frame: Frame) -> Detections:
     """The clusters of a frame, at the false-alarm rate of its config."""
-    sample = frame.gates[:, -1, -1, :, -1].tobytes()
+    sample = frame.gates[:, -1, -1, -1, -1].tobytes() + frame.gates[len(frame.gates) // 2, 0, 0].tobytes()
     if (known := _SEARCHED.get(frame)) is None or known[0] != sample:
-        _SEARCHED[frame] = known = sample, _search(frame)
+        _SEARCHED[frame] = known = sample, _Search(frame).detections()
     return known[1]
 
 
-def _search(frame: Frame) -> Detections:
-    slow = slow_time_of(frame.gates.shape[-1], frame.slow_time_steps, frame.moving_only)
-    bench, axis, (gates, *_, pulses) = frame.bench, RangeAxis(frame), frame.gates.shape
-    manifold, residue = manifold_of(bench), None
-    if frame.background is not None and not slow.moving_only:
-        residue = residue_of(frame.gates, frame.range_m, frame.background, bench.config)
-    rate = bench.config.range.false_alarm / (2 * gates)
-    chance = cell_chance(manifold, pulses, rate)
-    margin, size = -float(np.log(chance)), manifold.size
-    if gates == 1:
-        return Detections(np.zeros(1), np.zeros(1, int), True, np.zeros((1, pulses)), margin, residue, None)
+class _Search:
+    """Two tests share the false-alarm rate: of each cell's energy, and of its best beam."""
 
-    cells, unit = _cells(frame, manifold, slow, residue)
-    energy = np.vecdot(cells, cells).real.astype(float)
-    whitener = receive_whitener(cells, energy, bench.shape[2]) if bench.rx_calibrated else None
-    if whitener is not None:
-        cells = (cells.reshape(-1, len(whitener)) @ whitener.T.astype(np.complex64)).reshape(cells.shape)
-        energy = np.vecdot(cells, cells).real.astype(float)
-    noise, interference = _levels(energy / size, size, slow)
-    level = np.maximum(noise, interference)
-    sidelobes = axis.sidelobes(np.maximum(energy - size * level, 0), slow.dopplers)
-    # The level's own scatter raises the threshold, as for any CFAR test. A quartile has half a mean's
-    # certainty.
-    dof = size * energy.size / 2
-    loudest = level * bench.uncertainty.noise_spread
-    needed = (np.sqrt(loudest * f_quantile(1, dof, chance)) + np.sqrt(sidelobes)) ** 2
-    # The sum over the channels finds what fits no beam: an uncalibrated array's echoes, and Doppler aliases.
-    summed = loudest * _summed_threshold(size, dof, rate / pulses) + 2 * sidelobes
-    if residue is not None:
-        drift = MAX_DRIFT * residue.energy / unit**2
-        summed[:, 0] += drift * 4
-        # The one beam that holds most of a cell is for the estimator to judge.
-        sides = min(bench.shape[2], size // bench.shape[2])
-        needed[:, 0] += np.minimum(margin * drift / sides, _SCALLOP * energy[:, 0])
+    def __init__(self, frame: Frame) -> None:
+        self._frame, self._bench, self._axis = frame, frame.bench, RangeAxis(frame)
+        self._slow = slow_time_of(frame.gates.shape[-1], frame.slow_time_steps, frame.moving_only)
+        self._manifold, self._residue = manifold_of(frame.bench), None
+        if frame.background is not None and not frame.moving_only:
+            self._residue = residue_of(frame.gates, frame.range_m, frame.background, frame.bench.config)
+        self._rate = frame.bench.config.range.false_alarm / (2 * self._axis.gates)
+        self._chance = cell_chance(self._manifold, self._slow.pulses, self._rate)
+        self._margin = -math.log(self._chance)
 
-    found = [_peaks(axis, energy / summed, energy, lambda rows, bins, _: energy[rows, bins])]
-    if bench.rx_calibrated and manifold.rank > 1:
-        # Outside the sector the beams send little, and only the sum over the channels listens.
-        grid, curvatures = grid_of(manifold).of_sector, manifold.curvatures(axis.range_m)
+    def detections(self) -> Detections:
+        axis, slow, margin, residue = self._axis, self._slow, self._margin, self._residue
+        if axis.gates == 1:
+            floor = np.zeros((1, slow.pulses))
+            return Detections(axis, slow, np.zeros(1), np.zeros(1, int), True, floor, margin, residue, None)
+        cells, whitener = self._cells()
+        size, energies = self._manifold.size, self._energies
+        noise, interference = frame_levels(energies / size, size, slow.moving_only)
+        level = np.maximum(noise, interference)
+        sidelobes = axis.sidelobes(np.maximum(energies - size * level, 0), slow.dopplers)
+        needed = self._thresholds(level, sidelobes)
+
+        # The sum over the channels finds what fits no beam: echoes outside the sector, Doppler aliases, and
+        # all echoes of an uncalibrated array.
+        powers, best = None, energies[None]
+        if self._bench.rx_calibrated and self._manifold.rank > 1:
+            powers, in_beams = self._beam_powers(cells, whitener, needed[1])
+            best = np.array([energies, in_beams])
+        places, gates, bins, heights, ratios = self._peaks(powers, best, needed[: len(best)])
+        if powers is not None and np.count_nonzero(interference):
+            # What fills all gates may come from one direction, so it is measured in each peak's own beam.
+            profiles = powers[:, bins, powers[gates, bins].argmax(axis=1)].T
+            strongest = np.maximum(best[1, gates, bins], energies[gates, bins] / 4)
+            ratios *= strongest > margin * beam_interference(profiles, noise.min())
+        if slow.pulses >= 8:
+            # A Doppler sidelobe is no peak. A Hann window takes it away.
+            before, own, after = cells[gates, (bins + AROUND) % slow.pulses]
+            least = np.minimum(TRUE_PEAK * energies[gates, bins], needed[0, gates, bins])
+            ratios *= energy(own - (before + after) / 2) > 1.5 * least
+
+        order = (-heights).argsort(kind="stable")
+        if not (passed := len(order := order[ratios[order] >= 1]) > 0):
+            places, bins = np.append(places, axis.gates // 2), np.append(bins, 0)
+            order = np.append(ratios, -1).argmax(axis=0, keepdims=True)
+        # A sidelobe does not scatter as noise does, so it needs only a little of the margin.
+        floor = (level + sidelobes * (2 / margin)) * self._unit**2
+        return Detections(axis, slow, places[order], bins[order], passed, floor, margin, residue, whitener)
+
+    def _cells(self) -> tuple[ComplexArray, ComplexArray | None]:
+        """Snapshots (G, Q, P) without the Doppler's phase ramp over the slots; and their whitener."""
+        gates, timing, slow, residue = self._frame.gates, self._bench.timing, self._slow, self._residue
+        #: What the cells have been divided by, so that their squares fit single precision.
+        self._unit = 1.0
+        if not 1e-8 < (peak := float(np.abs(gates[:, -1, -1, :, 0]).max())) < 1e8:
+            self._unit = float(np.abs(gates).max()) or peak or 1.0
+            gates = gates / self._unit
+        gates = timing.by_slot(gates.astype(np.complex64, copy=False), axis=1)
+        cells = slow.to_cells(gates.reshape(*gates.shape[:2], -1, slow.pulses), self._manifold.offsets)
+        if residue is not None and len(rows := residue.gates):
+            patterns = timing.by_slot(residue.nuisance[rows], axis=1).reshape(len(rows), -1)
+            cells[rows, 0] -= patterns * (residue.scales[rows] * (slow.pulses**0.5 / self._unit))[:, None]
+        self._energies, whitener = energy(cells).astype(float), None
+        if self._bench.rx_calibrated:
+            whitener = receive_whitener(cells, self._energies, self._bench.shape[2])
+        if whitener is not None:
+            cells = (cells.reshape(-1, len(whitener)) @ whitener.T.astype(np.complex64)).reshape(cells.shape)
+            self._energies = energy(cells).astype(float)
+        return cells, whitener
+
+    def _thresholds(self, level: RealArray, sidelobes: RealArray) -> RealArray:
+        """(2, G, Q): what a cell's energy must exceed, and what its best beam must."""
+        size, receivers = self._manifold.size, self._bench.shape[2]
+        # The level's own scatter raises a threshold, as in any CFAR test. A quartile is as certain as the mean
+        # of half as many values.
+        dof, loudest = size * level.size / 2, level * self._bench.uncertainty.noise_spread
+        needed = np.empty((2, *level.shape))
+        needed[0] = loudest * f_quantile(size, dof, self._rate / self._slow.pulses) + 2 * sidelobes
+        needed[1] = (np.sqrt(loudest * f_quantile(1, dof, self._chance)) + np.sqrt(sidelobes)) ** 2
+        if self._residue is not None:
+            drift = self._residue.energy * (MAX_DRIFT / self._unit**2)
+            needed[0, :, 0] += 4 * drift
+            # The one beam that holds most of a cell is for the estimator to judge.
+            in_beam = drift * (self._margin / min(receivers, size // receivers))
+            needed[1, :, 0] += np.minimum(in_beam, _SCALLOP * self._energies[:, 0])
+        return needed
+
+    def _beam_powers(
+        self, cells: ComplexArray, whitener: ComplexArray | None, needed: RealArray
+    ) -> tuple[RealArray, RealArray]:
+        """The powers (G, Q, D) of the sector's beams, and the best beam's (G, Q).
+
+        That beam's threshold `needed` (G, Q) gains what the background may have changed by in it.
+        """
+        manifold, residue, timing, size = self._manifold, self._residue, self._bench.timing, cells.shape[2]
+        grid, curvatures = grid_of(manifold).of_sector, manifold.curvatures(self._axis.range_m)
         outputs = grid.steered(cells, curvatures, whitener)
         powers = power(outputs)
-        if residue is not None and size <= FEW_CHANNELS and len(rows := np.flatnonzero(residue.scales)):
+        if residue is not None and size <= FEW_CHANNELS and len(rows := residue.gates):
             # The background's scale has taken its share of every beam, which on so few channels is large.
-            patterns = bench.timing.by_slot(residue.nuisance[rows], axis=1).reshape(len(rows), 1, size)
-            patterns = (patterns / np.linalg.norm(patterns, axis=2, keepdims=True)).astype(np.complex64)
+            patterns = timing.by_slot(residue.nuisance[rows], axis=1).reshape(len(rows), 1, size)
+            patterns = (patterns / np.sqrt(energy(patterns))[..., None]).astype(np.complex64)
             taken = power(grid.steered(patterns, curvatures[rows], None))[:, 0]
             powers[rows, 0] /= np.maximum(1 - taken, _MIN_LEFT)
-        beams = powers.argmax(axis=2)
-        best = _between_bins(outputs, beams, np.take_along_axis(powers, beams[..., None], 2)[..., 0], needed)
-        if residue is not None and frame.background is not None:
+        _between_bins(outputs, powers, best := powers.max(axis=2), needed)
+        if residue is not None and (background := self._frame.background) is not None:
             # Only where a change of the background's paths could be enough is its beam worth forming.
-            most = path_change(residue.energy, residue.energy, size, margin) / unit**2
-            if len(rows := np.flatnonzero((best[:, 0] > needed[:, 0]) & (best[:, 0] < needed[:, 0] + most))):
-                static = bench.timing.by_slot(frame.background[rows] / unit, axis=1).reshape(len(rows), size)
-                steering = manifold.steering(
-                    points_at(grid.directions[beams[rows, 0]], 0.0, curvatures[rows])
-                )
-                in_beam = power(np.vecdot(steering, static)) * pulses
-                needed[rows, 0] += path_change(in_beam, residue.energy[rows] / unit**2, size, margin)
-        found.append(
-            _peaks(axis, best / needed, best, lambda rows, bins, own: powers[rows, bins, beams[own, bins]])
-        )
-        if interference.any():
-            # What fills all gates may come from one direction, so it is measured in each peak's own beam.
-            for index, (places, bins, heights, ratios) in enumerate(found):
-                rows = np.rint(places).astype(int)
-                clutter = beam_interference(powers[:, bins, beams[rows, bins]].T, noise.min())
-                found[index] = (
-                    places,
-                    bins,
-                    heights,
-                    np.where(np.maximum(best, energy / 4)[rows, bins] > margin * clutter, ratios, 0),
-                )
-    places, bins, heights, ratios = (np.concatenate(part) for part in zip(*found, strict=True))
-    if pulses >= 8:
-        # A Doppler sidelobe is no peak. A Hann window takes it away.
-        rows = np.rint(places).astype(int)
-        before, own, after = cells[rows, (bins + np.arange(-1, 2)[:, None]) % pulses]
-        windowed = power(own - (before + after) / 2).sum(axis=1) / 1.5
-        ratios = ratios * (windowed > np.minimum(TRUE_PEAK * energy[rows, bins], summed[rows, bins]))
-    if passed := bool((ratios >= 1).any()):
-        order = np.argsort(-heights, kind="stable")
-        order = order[ratios[order] >= 1]
-    else:
-        places, bins = np.append(places, gates // 2), np.append(bins, 0)
-        order = np.append(ratios, -1).argmax(axis=0, keepdims=True)
-    # A sidelobe does not scatter as noise does, so it needs only a little of the margin.
-    floor = (level + 2 * sidelobes / margin) * unit**2
-    return Detections(places[order], bins[order], passed, floor, margin, residue, whitener)
+            whole, over = residue.energy / self._unit**2, best[:, 0] - needed[:, 0]
+            if len(
+                rows := ((over > 0) & (over < path_change(whole, whole, size, self._margin))).nonzero()[0]
+            ):
+                tops = powers[rows, 0].argmax(axis=1)
+                static = timing.by_slot(background[rows] / self._unit, axis=1).reshape(len(rows), size)
+                steering = manifold.steering(points_at(grid.directions[tops], 0.0, curvatures[rows]))
+                in_beam = power(np.vecdot(steering, static)) * self._slow.pulses
+                needed[rows, 0] += path_change(in_beam, whole[rows], size, self._margin)
+        return powers, best
+
+    def _peaks(
+        self, powers: RealArray | None, best: RealArray, needed: RealArray
+    ) -> tuple[RealArray, IntArray, IntArray, RealArray, RealArray]:
+        """The cells that pass a test, or else come nearest to it, and that are peaks in range and Doppler.
+
+        `best` and `needed` are (tests, G, Q). Each peak has a place, its gate and bin, a power, and the ratio
+        of that to its threshold.
+        """
+        axis, pulses = self._axis, self._slow.pulses
+        ratios = best / needed * axis.in_window(np.arange(axis.gates))[:, None]
+        tests, gates, bins = (ratios >= np.minimum(ratios.max(axis=(1, 2), keepdims=True), 1)).nonzero()
+        if pulses > 2:
+            before, own, after = best[tests, gates, (bins + AROUND) % pulses]
+            peaks = (own >= np.maximum(before, after)).nonzero()[0]
+            tests, gates, bins = tests[peaks], gates[peaks], bins[peaks]
+        # Along range, a peak of the second test keeps its own beam.
+        profiles = best[0, around := axis.around(gates), bins]
+        if powers is not None:
+            profiles = np.where(tests, powers[around, bins, powers[gates, bins].argmax(axis=1)], profiles)
+        before, own, after = profiles
+        places = gates + (peak_offset(before, own, after) if axis.is_known else 0.0)
+        peaks = (own >= np.maximum(before, after)).nonzero()[0]
+        cells = tests[peaks], gates[peaks], bins[peaks]
+        return places[peaks], np.rint(places[peaks]).astype(int), cells[2], best[cells], ratios[cells]
 
 
-@lru_cache(maxsize=32)
-def _summed_threshold(size: int, dof: float, chance: float) -> float:
-    return float(f_quantile(size, dof, chance))
-
-
-def _cells(
-    frame: Frame, manifold: Manifold, slow: SlowTime, residue: Residue | None
-) -> tuple[ComplexArray, float]:
-    """Snapshots (G, Q, P), with each Doppler bin's slots turned back; and what they were divided by."""
-    gates, unit = frame.gates, 1.0
-    if not 1e-8 < (peak := float(np.abs(gates[:, :, :, :, 0]).max())) < 1e8:
-        unit = peak or float(np.abs(gates).max()) or 1.0
-        gates = gates / unit
-    gates = frame.bench.timing.by_slot(gates.astype(np.complex64, copy=False), axis=1)
-    cells = slow.to_cells(gates.reshape(*gates.shape[:2], -1, slow.pulses), manifold.offsets)
-    if residue is not None and len(rows := np.flatnonzero(residue.scales)):
-        patterns = frame.bench.timing.by_slot(residue.nuisance[rows], axis=1).reshape(len(rows), -1)
-        cells[rows, 0] -= patterns * (residue.scales[rows] * slow.pulses**0.5 / unit)[:, None]
-    return cells, unit
-
-
-def _levels(powers: RealArray, size: int, slow: SlowTime) -> tuple[RealArray, RealArray]:
-    """From cells' mean powers (G, Q): the noise at each gate (G, 1), and (Q,) what fills all gates at a
-    Doppler where that is significantly more, such as a spur or dense clutter."""
-    gates, pulses = powers.shape
-    moving = powers[:, 1:] if slow.moving_only and pulses > 1 else powers
-    noise = np.full(
-        (gates, 1),
-        max(order_statistic(moving.ravel(), size, quartile=True), _ROUNDING * powers.max(), 1e-300),
-    )
-    if gates < MIN_CFAR_GATES:
-        return noise, np.zeros(pulses)
-    if pulses >= MIN_CFAR_GATES:
-        around = (np.arange(gates)[:, None] + np.arange(-MIN_CFAR_GATES // 2, MIN_CFAR_GATES // 2 + 1)).clip(
-            0, gates - 1
-        )
-        local = order_statistic(order_statistic(powers, size)[around], np.inf)[:, None]
-        noise = np.where(local > noise * gamma_quantile(size * pulses), local, noise)
-    along_range = order_statistic(powers, size, axis=0, quartile=True)
-    return noise, along_range * (along_range > noise.max() * gamma_quantile(size * gates / 2))
-
-
-def _between_bins(outputs: ComplexArray, beams: IntArray, best: RealArray, needed: RealArray) -> RealArray:
-    """The best beams' powers (G, Q), with those that a tone between two bins could lift over the
-    threshold."""
+def _between_bins(outputs: ComplexArray, powers: RealArray, best: RealArray, needed: RealArray) -> None:
+    """Raise the best beams' powers (G, Q) where a tone between two bins could lift them over the threshold."""
     rows, bins = ((best > _SCALLOP * needed) & (best < needed)).nonzero()
     if outputs.shape[1] > 2 and len(rows):
-        before, own, after = outputs[
-            rows, (bins + np.arange(-1, 2)[:, None]) % outputs.shape[1], beams[rows, bins]
-        ]
+        three = outputs[rows, (bins + AROUND) % outputs.shape[1], powers[rows, bins].argmax(axis=1)]
         # Such a tone has opposite signs in the two.
-        halves = np.maximum(power(own - before), power(own - after)) / 2
-        best[rows, bins] = np.maximum(
-            best[rows, bins], halves * (power(own) > np.maximum(power(before), power(after)))
-        )
-    return best
-
-
-def _peaks(
-    axis: RangeAxis,
-    ratios: RealArray,
-    powers: RealArray,
-    profile: Callable[[IntArray, IntArray, IntArray], RealArray],
-) -> tuple[RealArray, IntArray, RealArray, RealArray]:
-    """The places, bins, powers and ratios to their thresholds of the cells (G, Q) that pass, or else come
-    nearest to it, and that are peaks along range and Doppler. `profile(gates, bins, own gates)` gives their
-    neighbours' powers."""
-    ratios = ratios * axis.in_window(np.arange(len(ratios), dtype=float))[:, None]
-    rows, bins = (ratios >= min(ratios.max(), 1)).nonzero()
-    # A gate beyond the end counts as the mirror image of the one before it.
-    around = len(ratios) - 1 - np.abs(len(ratios) - 1 - np.abs(rows + np.arange(-1, 2)[:, None]))
-    before, own, after = profile(around, bins, rows)
-    peaks = (own >= before) & (own >= after)
-    if (pulses := ratios.shape[1]) > 2:
-        peaks &= powers[rows, bins] >= powers[rows, (bins + np.array([[-1], [1]])) % pulses].max(axis=0)
-    places = rows + (peak_offset(before, own, after) if axis.is_known else 0)
-    return places[peaks], bins[peaks], powers[rows, bins][peaks], ratios[rows, bins][peaks]
+        (before, own, after), halves = power(three), power(three[::2] - three[1]).max(axis=0) / 2
+        best[rows, bins] = np.maximum(best[rows, bins], halves * (own > np.maximum(before, after)))

@@ -1,5 +1,6 @@
 """Echoes that a target causes but that are not the target: its bounces off a room, and its shadow."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +9,9 @@ from tbmimo.dsp.array.manifold import manifold_of
 from tbmimo.dsp.array.slow_time import SlowTime
 from tbmimo.dsp.detect.background import FEW_CHANNELS, path_change
 from tbmimo.dsp.detect.bodies import resolves_limbs
-from tbmimo.dsp.detect.ranges import RangeAxis
+from tbmimo.dsp.detect.detector import Detections
 from tbmimo.model.arrays import BoolArray, RealArray
+from tbmimo.model.bench import Bench
 from tbmimo.model.frame import Frame
 
 #: A bounce on one leg makes that leg R' long instead of R. Spreading and a patch's pattern then leave
@@ -29,7 +31,7 @@ SHADOW_BINS = 2.5
 
 
 @dataclass(frozen=True, eq=False)
-class Sightings:
+class Returns:
     """T echoes of one frame."""
 
     #: Where each peaks, in gates, and its unit direction (T, 3).
@@ -43,62 +45,69 @@ class Sightings:
     in_gate: RealArray
 
 
-def genuine(frame: Frame, slow: SlowTime, seen: Sightings, real: BoolArray, margin: float) -> BoolArray:
-    """Those of the `real` echoes that neither the background's ageing nor a nearer echo explains."""
-    axis, still = RangeAxis(frame), seen.spectra[:, 0] * (not slow.moving_only)
-    range_m = axis.metres(seen.places)
+def genuine(frame: Frame, detections: Detections, returns: Returns, real: BoolArray) -> BoolArray:
+    """Those of the `real` returns that neither the background's ageing nor a nearer one explains."""
+    axis, slow, share = detections.axis, detections.slow, frame.bench.uncertainty.multipath_share
+    range_m, still = axis.metres(returns.places), returns.spectra[:, 0] * (not slow.moving_only)
     # The leakage's paths change each on its own. Those of the clutter each look like a target.
     leakage = ~(range_m > 2 * axis.step_m)
-    # Where its range cell is that short, nothing is lost by bounding all of its changes, at any Doppler.
-    # The same holds for what moves at the array itself: a walker's pull on the marker mirrors it there.
-    vacant = (leakage & (2 * axis.step_m < CLEARANCE_M)) | ((range_m < CLEARANCE_M / 2) & (still < 0.5))
-    vacant &= frame.bench.uncertainty.multipath_share > 0
-    aged = path_change(seen.in_beam, seen.in_gate, manifold_of(frame.bench).size, margin, leakage & ~vacant)
-    real = real & (seen.energies > aged * np.where(vacant, 1.0, still))
-    behind = seen.places[:, None] > seen.places + 0.5
-    reflectance = min(REFLECTANCE_PER_SHARE * frame.bench.uncertainty.multipath_share, MAX_REFLECTANCE)
-    caused = behind & (
-        _is_shadow(frame, slow, seen, range_m) | _is_bounce(frame, slow, seen, range_m, reflectance)
-    )
-    for index in np.argsort(seen.places, kind="stable"):
-        real[index] &= not (caused[index] & real).any()
+    if share:
+        # Where its range cell is that short, nothing is lost by bounding all of its changes, at any Doppler.
+        # The same holds for what moves at the array itself: a walker's pull on the marker mirrors it there.
+        vacant = (leakage & (2 * axis.step_m < CLEARANCE_M)) | ((range_m < CLEARANCE_M / 2) & (still < 0.5))
+        leakage, still = leakage & ~vacant, np.maximum(still, vacant)
+    channels = manifold_of(frame.bench).size
+    aged = path_change(returns.in_beam, returns.in_gate, channels, detections.margin, leakage)
+    real = real & (returns.energies > aged * still)
+    if np.count_nonzero(real) < 2:
+        return real
+    caused = _is_shadow(frame, slow, returns, range_m)
+    if share:
+        caused |= _is_bounce(
+            frame, slow, returns, range_m, min(REFLECTANCE_PER_SHARE * share, MAX_REFLECTANCE)
+        )
+    if np.count_nonzero(caused):
+        for index in returns.places.argsort(kind="stable"):
+            real[index] &= not (caused[index] & real).any()
     return real
 
 
-def doubtful(frame: Frame, slow: SlowTime, seen: Sightings, real: BoolArray, margin: float) -> BoolArray:
-    """The echoes that a room could have made, though the calibration gives no reason to expect it.
+def doubtful(frame: Frame, detections: Detections, returns: Returns, real: BoolArray) -> BoolArray:
+    """The returns that a room could have made, though the calibration gives no reason to expect it.
 
     Those are what ageing makes of the leakage where too few channels cannot tell, and the bounces of `real`
-    echoes off a surface that is a better mirror from there than it was from the reflector's place.
+    ones off a surface that is a better mirror from there than it was from the reflector's place.
     """
-    channels, in_room = manifold_of(frame.bench).size, frame.bench.uncertainty.multipath_share > 0
-    if not in_room:
-        return np.zeros(len(real), bool)
-    aged = path_change(seen.in_beam, seen.in_gate, channels, margin, diffuse=False) * seen.spectra[:, 0]
-    doubted = (seen.energies < aged) & (channels <= FEW_CHANNELS and not slow.moving_only)
+    channels, slow, doubted = manifold_of(frame.bench).size, detections.slow, np.zeros(len(real), bool)
+    if not frame.bench.uncertainty.multipath_share:
+        return doubted
+    if channels <= FEW_CHANNELS and not slow.moving_only:
+        aged = path_change(returns.in_beam, returns.in_gate, channels, detections.margin, diffuse=False)
+        doubted = returns.energies < aged * returns.spectra[:, 0]
     if np.count_nonzero(real) > 1:
-        mirrored = _is_bounce(frame, slow, seen, RangeAxis(frame).metres(seen.places), MAX_REFLECTANCE)
-        doubted |= (mirrored & (seen.places[:, None] > seen.places + 0.5) & real).any(axis=1)
-    return np.asarray(doubted)
+        range_m = detections.axis.metres(returns.places)
+        doubted |= (_is_bounce(frame, slow, returns, range_m, MAX_REFLECTANCE) & real).any(axis=1)
+    return doubted
 
 
-def _is_shadow(frame: Frame, slow: SlowTime, seen: Sightings, range_m: RealArray) -> BoolArray:
+def _is_shadow(frame: Frame, slow: SlowTime, returns: Returns, range_m: RealArray) -> BoolArray:
     """(T, T): whether each could be the negative of some of the background, which another dims."""
-    directions = seen.directions
+    reach = SHADOW_BINS if frame.slow_time_s is not None else 0.5
+    slow_share = returns.spectra @ (np.abs(slow.dopplers) * slow.length <= reach)
+    dims = (returns.energies < 2 * returns.in_beam * slow_share)[:, None]
+    if not np.count_nonzero(dims := dims & (returns.places[:, None] > returns.places + 1)):
+        return np.asarray(dims)
+    directions = returns.directions
     across_m = np.linalg.norm(directions[:, None] - directions, axis=-1) * range_m
     shaded = manifold_of(frame.bench).beamwidths(directions[:, None], directions) < SAME_BEAM
-    shaded |= (across_m < SHADOW_M) & (range_m > SHADOW_M)
-    reach = SHADOW_BINS if frame.slow_time_s is not None else 0.5
-    slow_share = seen.spectra @ (np.abs(slow.dopplers) * slow.length <= reach)
-    dims = seen.energies < 2 * seen.in_beam * slow_share
-    return np.asarray(shaded & dims[:, None] & (seen.places[:, None] > seen.places + 1))
+    return np.asarray(dims & (shaded | ((across_m < SHADOW_M) & (range_m > SHADOW_M))))
 
 
 def _is_bounce(
-    frame: Frame, slow: SlowTime, seen: Sightings, range_m: RealArray, reflectance: float
+    frame: Frame, slow: SlowTime, returns: Returns, range_m: RealArray, reflectance: float
 ) -> BoolArray:
-    """(T, T): whether each lies where a surface could mirror another, and is no stronger than that."""
-    bench, (x, _, z) = frame.bench, seen.directions.T
+    """(T, T): whether each lies behind another, where a surface could mirror it, and is as faint as that."""
+    bench, (x, _, z) = frame.bench, returns.directions.T
     manifold, far_m = manifold_of(bench), range_m[:, None]
     # The calibration looks only at a few gates about its reflector, and so may have missed the side walls.
     walled = far_m > range_m + MIN_WALL_M
@@ -111,25 +120,25 @@ def _is_bounce(
     # few channels any.
     beside = np.abs(far_m * x[:, None] - range_m * x) > 2 * MIN_WALL_M
     beside &= far_m * z[:, None] < range_m * z + MIN_WALL_M
-    beside |= ~manifold.in_sector(seen.directions)[:, None]
+    beside |= ~manifold.in_sector(returns.directions)[:, None]
     beside |= walled & (manifold.size <= FEW_CHANNELS)
     # A bounce sees the target's motion at a slant, and so has a lower Doppler.
-    peaks = slow.dopplers[seen.spectra.argmax(axis=1)]
+    peaks = slow.dopplers[returns.spectra.argmax(axis=1)]
     # One that is near the limit may have wrapped round from the other side.
     own = np.array([peaks, peaks - np.sign(peaks) * (np.abs(peaks) > 0.4)])[:, None]
     lag = np.abs((peaks[:, None] - 0.7 * own + 0.5) % 1 - 0.5)
     follows = (lag < 0.3 * np.abs(own) + 1.5 / slow.length).any(axis=0)
     alike = np.where(follows, 1.0, LIMB_SHARE * resolves_limbs(frame))
-    return np.asarray(
-        (upright | beside) & (seen.energies[:, None] < reflectances * shrink**3 * alike * seen.energies)
-    )
+    faint = returns.energies[:, None] < reflectances * shrink**3 * alike * returns.energies
+    return np.asarray((upright | beside) & faint & (returns.places[:, None] > returns.places + 0.5))
 
 
-def elevation_std_deg(frame: Frame, theta_deg: RealArray, range_m: RealArray) -> RealArray:
+def elevation_std_deg(bench: Bench, theta_deg: float, range_m: float, gate_m: float) -> float:
     """What the floor's and the ceiling's images add to the error of a line's angle.
 
     One that is a gate further away blends with the target, and is nearer to broadside by that share.
     """
-    share = np.minimum(RangeAxis(frame).step_m / np.maximum(range_m, 1e-9), 0.2)
-    size = frame.bench.uncertainty.multipath_share**0.5 * frame.bench.geometry.is_linear
-    return np.asarray(np.abs(theta_deg) * np.nan_to_num(share) * size)
+    if not bench.geometry.is_linear or math.isnan(range_m):
+        return 0.0
+    share = min(gate_m / max(range_m, 1e-9), 0.2)
+    return abs(theta_deg) * share * math.sqrt(bench.uncertainty.multipath_share)

@@ -1,9 +1,12 @@
 """The power of noise and interference, measured in cells of which a few hold echoes."""
 
+from functools import lru_cache
+
 import numpy as np
 
+from tbmimo.dsp.array.peaks import AROUND
 from tbmimo.dsp.detect.cfar import gamma_quantile
-from tbmimo.model.arrays import ComplexArray, RealArray
+from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 
 #: The median of many values is as certain as the mean of this share of them: 2 / pi.
 _MEDIAN_EFFICIENCY = 0.64
@@ -19,13 +22,39 @@ _SNAPSHOTS_PER_RECEIVER = 40
 #: Cells this far below the strongest may hold its sidelobes. Only the receivers' own powers count then, since
 #: whitening their covariance would null that echo.
 _SIDELOBES = 1e-5
+#: From so many gates, their lower quartile is free of the main lobes of a few targets.
+MIN_CFAR_GATES = 16
+#: Single precision leaves this share of the strongest cell in the others.
+_ROUNDING = 1e-13
 
 
-def order_statistic(powers: RealArray, dof: float, axis: int = -1, quartile: bool = False) -> RealArray:
-    """The noise power behind `powers`, each a mean of `dof` values, from their median or lower quartile."""
-    rank = (powers.shape[axis] - 1) // (4 if quartile else 2)
-    ranked = np.partition(powers, rank, axis).take(rank, axis)
-    return np.asarray(ranked / gamma_quantile(dof, -0.674 if quartile else 0.0))
+def order_statistic(powers: RealArray, dof: float, quartile: bool = False) -> RealArray:
+    """The noise power behind rows of `powers`, each a mean of `dof` values: by median or lower quartile."""
+    rank = (powers.shape[-1] - 1) // (4 if quartile else 2)
+    (ranked := powers.copy()).partition(rank)
+    return np.asarray(ranked[..., rank] / gamma_quantile(dof, -0.674 if quartile else 0.0))
+
+
+def frame_levels(powers: RealArray, size: int, moving_only: bool) -> tuple[RealArray, RealArray]:
+    """From cells' mean powers (G, Q) over so many channels: the noise at each gate (G, 1), and (Q,) what fills
+    all gates at a Doppler where that is significantly more, such as a spur or dense clutter."""
+    gates, pulses = powers.shape
+    moving = powers[:, 1:] if moving_only and pulses > 1 else powers
+    level = max(float(order_statistic(moving.ravel(), size, quartile=True)), _ROUNDING * powers.max(), 1e-300)
+    if gates < MIN_CFAR_GATES:
+        return np.full((gates, 1), level), np.zeros(pulses)
+    local = np.zeros((gates, 1))
+    if pulses >= MIN_CFAR_GATES:
+        local = order_statistic(order_statistic(powers, size)[_neighbours(gates)], np.inf)[:, None]
+    noise = np.where(local > level * gamma_quantile(size * pulses), local, level)
+    along_range = order_statistic(powers.T, size, quartile=True)
+    return noise, along_range * (along_range > noise.max() * gamma_quantile(size * gates / 2))
+
+
+@lru_cache(maxsize=8)
+def _neighbours(gates: int) -> IntArray:
+    reach = MIN_CFAR_GATES // 2
+    return np.asarray((np.arange(gates)[:, None] + np.arange(-reach, reach + 1)).clip(0, gates - 1))
 
 
 def beam_interference(profiles: RealArray, noise: float) -> RealArray:
@@ -43,21 +72,27 @@ def noise_along_doppler(energy: RealArray, dof: RealArray) -> tuple[RealArray, R
     bins, typical = energy.shape[1], float(dof.max())
     powers = np.where(dof > 0, energy / np.maximum(dof, 1e-9), np.inf)
     quiet = powers <= order_statistic(powers, typical)[:, None] * gamma_quantile(dof)
-    total = np.maximum((dof * quiet).sum(axis=1, keepdims=True), 0.5)
-    level = (energy * quiet).sum(axis=1, keepdims=True) / total
+    total = np.maximum(np.vecdot(dof, quiet), 0.5)[:, None]
+    level = np.vecdot(energy, quiet)[:, None] / total
     width = max(_MIN_BLOCK_BINS, int(_MIN_BLOCK_VALUES / max(typical, 1)), bins // _MAX_BLOCKS)
-    if (blocks := bins // width) > 2:
-        starts = np.arange(blocks) * (bins - width) // (blocks - 1)
-        local = order_statistic(powers[:, starts[:, None] + np.arange(width)], typical)
-        local = local[:, (np.arange(blocks) + np.arange(-1, 2)[:, None]) % blocks].max(axis=1)
-        certainty = _MEDIAN_EFFICIENCY * width * typical
-        local, scatter = np.where(np.isfinite(local), local, level), gamma_quantile(certainty, 3.0)
-        differs = (local > scatter * level) | (scatter * local < level)
-        # A block that is only likely to be higher counts with the least that it is likely to be.
-        level = np.where(differs, local, np.maximum(level, local / gamma_quantile(certainty, 2.0)))
-        block = np.arange(bins) * blocks // bins
-        return level[:, block], np.where(differs, certainty, total)[:, block]
-    return level.repeat(bins, axis=1), total.repeat(bins, axis=1)
+    if bins // width <= 2:
+        return level.repeat(bins, axis=1), total.repeat(bins, axis=1)
+    members, neighbours, block = _blocks(bins, width)
+    local = order_statistic(powers.take(members, axis=1), typical).take(neighbours, axis=1).max(axis=1)
+    certainty = _MEDIAN_EFFICIENCY * width * typical
+    local, scatter = np.where(local < np.inf, local, level), gamma_quantile(certainty, 3.0)
+    differs = (local > scatter * level) | (scatter * local < level)
+    # A block that is only likely to be higher counts with the least that it is likely to be.
+    level = np.where(differs, local, np.maximum(level, local / gamma_quantile(certainty, 2.0)))
+    return level.take(block, axis=1), np.where(differs, certainty, total).take(block, axis=1)
+
+
+@lru_cache(maxsize=16)
+def _blocks(bins: int, width: int) -> tuple[IntArray, IntArray, IntArray]:
+    """Each block's bins (blocks, width), it and its two neighbours (3, blocks), and each bin's block."""
+    each = np.arange(blocks := bins // width)
+    members = (each * (bins - width) // (blocks - 1))[:, None] + np.arange(width)
+    return members, (each + AROUND) % blocks, np.arange(bins) * blocks // bins
 
 
 def receive_whitener(cells: ComplexArray, energy: RealArray, receivers: int) -> ComplexArray | None:
@@ -67,24 +102,24 @@ def receive_whitener(cells: ComplexArray, energy: RealArray, receivers: int) -> 
     It comes from the quieter half of a frame's cells (G, Q, P), whose energies (G, Q) are given. No receiver
     is trusted more than a typical one, since a quiet receiver may be a deaf one.
     """
-    quiet = np.flatnonzero(
-        energy.ravel() <= np.partition(energy, energy.size // 2, axis=None)[energy.size // 2]
-    )
-    wanted = _SNAPSHOTS_PER_RECEIVER * receivers * receivers / cells.shape[2]
+    wanted, energies = _SNAPSHOTS_PER_RECEIVER * receivers * receivers / cells.shape[2], energy.ravel()
+    quiet = (energies <= np.partition(energies, len(energies) // 2)[len(energies) // 2]).nonzero()[0]
     if len(cells) < 8 or len(quiet) < wanted / 2:
         return None
-    snapshots = cells.reshape(energy.size, -1)[quiet[:: max(int(len(quiet) / wanted), 1)]].reshape(
-        -1, receivers
-    )
+    snapshots = cells.reshape(len(energies), -1).take(quiet[:: max(int(len(quiet) / wanted), 1)], axis=0)
+    snapshots = snapshots.reshape(-1, receivers)
     covariance = (snapshots.T @ snapshots.conj()).astype(complex)
-    if energy.ravel()[quiet].mean() < _SIDELOBES * energy.max():
+    if energies[quiet].sum() < _SIDELOBES * energies.max() * len(quiet):
         covariance = np.diag(covariance.diagonal())
-    # No eigenvalue exceeds the largest sum of a row (Gershgorin).
-    if np.abs(covariance).sum(axis=1).max() <= UNEQUAL * covariance.diagonal().real.min():
+    # A sample covariance's eigenvalues spread by this much about the true one (Marchenko and Pastur).
+    scatter = (1 + (receivers / len(snapshots)) ** 0.5) ** 2
+    # Their mean and spread bound the largest and the median (Wolkowicz and Styan, 1980).
+    mean = covariance.trace().real / receivers
+    spread = max(np.vdot(covariance, covariance).real / receivers - mean**2, 0) ** 0.5
+    if mean + spread * (receivers - 1) ** 0.5 <= UNEQUAL * scatter * (mean - spread):
         return None
     values, vectors = np.linalg.eigh(covariance)
-    # A sample covariance's eigenvalues spread by this much about the true one (Marchenko and Pastur).
-    typical = values[(receivers - 1) // 2] * (1 + (receivers / len(snapshots)) ** 0.5) ** 2
+    typical = values[(receivers - 1) // 2] * scatter
     if not values[-1] > UNEQUAL * typical > _SIDELOBES * values[-1]:
         return None
     return np.asarray(vectors * np.sqrt(typical / np.maximum(values, typical)) @ vectors.conj().T)

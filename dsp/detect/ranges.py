@@ -1,11 +1,13 @@
 """A frame's range axis: where its gates lie, and what an echo puts into the gates around its own."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
 
+from tbmimo.dsp.array.peaks import AROUND
 from tbmimo.dsp.chain.waveforms import range_envelope, range_response
-from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
+from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 
@@ -22,33 +24,37 @@ class RangeAxis:
         self._config = config = frame.bench.config
         self.gates, ranges = len(frame.gates), frame.range_m
         #: Whether the gates come from our own matched filter, so that their response is known.
-        self.is_known = not np.isnan(ranges[0]) and config.range.gate_m is None
+        self.is_known = not math.isnan(ranges[0]) and config.range.gate_m is None
         #: (G,), NaN where the origin is not known.
         self.range_m: RealArray = ranges + np.nan if Flag.RANGE_RELATIVE in frame.flags else ranges
         self.step_m = abs(float(ranges[1] - ranges[0])) if self.gates > 1 else np.nan
         self.bandwidth = config.waveform.bandwidth if self.is_known else _ASSUMED_BANDWIDTH
-        self._ranges = ranges
+        self._ranges, self._indices = ranges, np.arange(float(self.gates))
         # Several gates and waveforms may each hold the most that a user's waveforms leave in one.
         self._static_crosstalk = max(STATIC_CROSSTALK, 2 * frame.bench.uncertainty.crosstalk_share**0.5)
 
     def metres(self, places: RealArray) -> RealArray:
         """The ranges of places that are counted in gates."""
-        return np.asarray(np.maximum(np.interp(places, np.arange(self.gates), self.range_m), 0))
+        return np.asarray(np.maximum(np.interp(places, self._indices, self.range_m), 0))
 
-    def in_window(self, places: RealArray) -> BoolArray:
+    def around(self, gates: IntArray) -> IntArray:
+        """(3, n): each gate and its neighbours. One beyond the end is the mirror image of the one before."""
+        return np.asarray(self.gates - 1 - np.abs(self.gates - 1 - np.abs(gates + AROUND)))
+
+    def in_window(self, places: RealArray | IntArray) -> BoolArray:
         """Our gates reach a little past the range window. What peaks out there is no target."""
         window = self._config.range
         if self.gates == 1 or window.max_m is None or not self.is_known:
             return np.ones(len(places), bool)
-        ranges, slack_m = np.interp(places, np.arange(self.gates), self._ranges), 1.5 * self.step_m
+        ranges, slack_m = np.interp(places, self._indices, self._ranges), 1.5 * self.step_m
         return np.asarray((window.min_m - slack_m <= ranges) & (ranges <= window.max_m + slack_m))
 
     def crosstalk(self, dopplers: RealArray) -> RealArray:
         """The share of an echo's power that may show in any gate. Doppler within a pulse raises it."""
         config = self._config
         samples_per_pri = (config.timing.pri_s or np.inf) * config.radio.sample_rate_hz
-        cycles_in_pulse = np.abs(dopplers) * (config.waveform.samples or 0) / samples_per_pri
-        return np.asarray(np.maximum(self._static_crosstalk, 1.5 * cycles_in_pulse) ** 2 * self.is_known)
+        moving = np.abs(dopplers) * (1.5 * (config.waveform.samples or 0) / samples_per_pri)
+        return np.asarray(np.maximum(self._static_crosstalk, moving) ** 2 * self.is_known)
 
     def envelope(self, distances: RealArray) -> RealArray:
         """A bound on the share of an echo's power in gates so far from it."""
@@ -56,9 +62,12 @@ class RangeAxis:
 
     def sidelobes(self, energy: RealArray, dopplers: RealArray) -> RealArray:
         """The most (G, Q) that echoes of this energy (G, Q) put in gates beyond their main lobes."""
-        from scipy.ndimage import convolve1d
-
-        spread = convolve1d(energy, _sidelobe_kernel(self.bandwidth), axis=0, mode="constant")
+        padded = np.zeros((self.gates + 2 * _REACH, energy.shape[1]))
+        padded[_REACH:-_REACH] = energy
+        # Each gate's window of its neighbours, as a view.
+        strides = (padded.strides[0], *padded.strides)
+        windows = np.ndarray((self.gates, 2 * _REACH + 1, energy.shape[1]), float, padded, 0, strides)
+        spread = _sidelobe_kernel(self.bandwidth) @ windows
         edges = np.abs(dopplers) + 0.5 / len(dopplers) * (dopplers != 0)
         return np.asarray(spread + self.crosstalk(edges) * energy.max(axis=0))
 
@@ -71,12 +80,12 @@ class RangeAxis:
         if not self.is_known or self.gates == 1:
             return np.asarray(gates[nearest])
         taps = min(2 * _TAPS + 1, self.gates)
-        firsts = (nearest - _TAPS).clip(0, self.gates - taps)
+        firsts = np.minimum(np.maximum(nearest - _TAPS, 0), self.gates - taps)
         lags = firsts[:, None] + np.arange(taps) - places[:, None]
         weights = (range_response(lags, self.bandwidth) @ _unmixing(taps, self.bandwidth)).astype(gates.dtype)
         flat = gates.reshape(self.gates, -1)
         rows = [own @ flat[first : first + taps] for own, first in zip(weights, firsts.tolist(), strict=True)]
-        return np.reshape(rows, (len(places), *gates.shape[1:]))
+        return np.array(rows).reshape(len(places), *gates.shape[1:])
 
 
 @lru_cache(maxsize=16)

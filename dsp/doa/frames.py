@@ -1,21 +1,21 @@
 """The targets of a whole frame: detect clusters, give each to an estimator, and report each target once."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from tbmimo.dsp.array.slow_time import SlowTime, slow_time_of
 from tbmimo.dsp.array.steering import spatial_factors, with_doppler
 from tbmimo.dsp.detect.association import locate
 from tbmimo.dsp.detect.background import FEW_CHANNELS, PATH_CHANGE
 from tbmimo.dsp.detect.bodies import bodies, resolves_limbs
 from tbmimo.dsp.detect.detector import MAX_CLUSTERS, Detections, detect
 from tbmimo.dsp.detect.multipath import elevation_std_deg
-from tbmimo.dsp.detect.ranges import RangeAxis
 from tbmimo.dsp.detect.screening import screened
 from tbmimo.dsp.doa.methods import is_ml, side_by_side
-from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
+from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
@@ -34,46 +34,43 @@ _BESIDE = 0.4
 
 def estimate_frame(frame: Frame, estimator: Estimator, request: Request) -> Result:
     """The targets of a frame. `request.targets` counts those of all gates together."""
-    slow = slow_time_of(frame.gates.shape[-1], request.slow_time, request.moving_only)
-    detections, axis, wanted, width = detect(frame), RangeAxis(frame), request.targets, None
+    detections, wanted = detect(frame), request.targets
     if wanted is None:
-        detections = screened(frame, slow, detections)
-    peaks = detections.clusters()
+        detections = screened(frame, detections)
+    axis, slow, width = detections.axis, detections.slow, None
+    crowded = len(detections.clusters(most=_MAX_WHOLE_CLUSTERS)) > _MAX_WHOLE_CLUSTERS
     plain = slow.is_even and not slow.moving_only and detections.residue is None
-    if is_ml(estimator) and plain and len(peaks) > _MAX_WHOLE_CLUSTERS and slow.pulses > _MAX_WHOLE_PULSES:
+    if is_ml(estimator) and plain and crowded and slow.pulses > _MAX_WHOLE_PULSES:
         width = max(slow.pulses // _CUTS, _MIN_CUT)
-        peaks = detections.clusters(width // 2 - _CUT_MARGIN)
+    peaks = detections.clusters(width and width // 2 - _CUT_MARGIN)
     flags, peaks = (Flag.TARGET_LIMIT,) if len(peaks) > MAX_CLUSTERS else (), peaks[:MAX_CLUSTERS]
     places = detections.places[peaks]
     tensors = axis.at(places, frame.gates)
-    each = replace(
-        request, targets=wanted if len(peaks) == 1 else None, false_alarm=request.false_alarm / axis.gates
-    )
-    each = replace(each, hurried=len(peaks) > _MAX_WHOLE_CLUSTERS or Flag.UNCALIBRATED in frame.flags)
-    requests = _requests(frame, detections, each, peaks, width)
+    shared = vars(request) | {
+        "targets": wanted if len(peaks) == 1 else None,
+        "false_alarm": request.false_alarm / axis.gates,
+        "hurried": crowded or Flag.UNCALIBRATED in frame.flags,
+        "whitener": detections.whitener,
+    }
+    requests = [Request(**shared | own) for own in _per_cluster(detections, peaks, width)]
     results = side_by_side(estimator, tensors, frame.bench, requests)
-    if (
-        wanted is None
-        and not results[0].targets
-        and _is_beside_leakage(frame, detections, places[0], tensors[0])
-    ):
+    if wanted is None and not results[0].targets and _is_beside_leakage(detections, places[0], tensors[0]):
         results[0] = estimator(tensors[0], frame.bench, replace(requests[0], targets=1))
     if axis.gates == 1:
         range_m = requests[0].range_m
         return replace(results[0], targets=tuple(replace(t, range_m=range_m) for t in results[0].targets))
-    found = _joined(frame, slow, places, tensors, requests, results)
+    found = _joined(frame, detections, places, tensors, requests, results)
     if wanted is not None and len(peaks) > 1 and (missing := wanted - len(found.targets)) > 0:
         more = replace(requests[0], targets=len(results[0].targets) + missing)
         results[0] = estimator(tensors[0], frame.bench, more)
-        found = _joined(frame, slow, places, tensors, requests, results)
-    found = replace(found, flags=found.flags + flags)
-    if wanted is None or len(found.targets) <= wanted:
-        return found
-    factors = found.factors and Factors(*(factor[:, :wanted] for factor in found.factors))
-    return replace(found, targets=found.targets[:wanted], factors=factors)
+        found = _joined(frame, detections, places, tensors, requests, results)
+    if wanted is not None and len(found.targets) > wanted:
+        factors = found.factors and Factors(*(factor[:, :wanted] for factor in found.factors))
+        found = replace(found, targets=found.targets[:wanted], factors=factors)
+    return replace(found, flags=found.flags + flags) if flags else found
 
 
-def _is_beside_leakage(frame: Frame, detections: Detections, place: float, tensor: ComplexArray) -> bool:
+def _is_beside_leakage(detections: Detections, place: float, tensor: ComplexArray) -> bool:
     """Whether a cluster must hold an echo, though few channels cannot tell it from drift by its direction.
 
     What drift leaves of the leakage peaks at the leakage's own range.
@@ -84,97 +81,85 @@ def _is_beside_leakage(frame: Frame, detections: Detections, place: float, tenso
     return bool(_BESIDE < apart < 2 and energy > PATH_CHANGE / 10 * residue.energy.max())
 
 
-def _requests(
-    frame: Frame, detections: Detections, request: Request, peaks: IntArray, width: int | None
-) -> list[Request]:
-    """What the estimator is told of each cluster."""
-    axis, places, residue = RangeAxis(frame), detections.places[peaks], detections.residue
-    gates, nuisances = np.rint(places).astype(int).tolist(), None
-    if residue is not None and residue.scales[gates].any():
-        nuisances = residue.nuisance[gates]
-    runs = (
-        (detections.bins[peaks, None] + np.arange(width) - width // 2) % frame.gates.shape[-1]
-        if width
-        else None
-    )
-    return [
-        replace(
-            request,
-            doppler_bins=None if runs is None else runs[index],
-            range_m=range_m if range_m > 0 else None,
-            nuisance=nuisances[index] if nuisances is not None and nuisances[index].any() else None,
-            floor=detections.floor[gate],
-            whitener=detections.whitener,
-        )
-        for index, (gate, range_m) in enumerate(zip(gates, axis.metres(places).tolist(), strict=True))
-    ]
+def _per_cluster(detections: Detections, peaks: list[int], width: int | None) -> Iterator[dict[str, Any]]:
+    """What the estimator is told of each cluster alone."""
+    places, residue = detections.places[peaks], detections.residue
+    runs = None
+    if width:
+        runs = (detections.bins[peaks, None] + np.arange(width) - width // 2) % detections.slow.pulses
+    for index, (place, range_m) in enumerate(
+        zip(places.tolist(), detections.axis.metres(places).tolist(), strict=True)
+    ):
+        gate = round(place)
+        yield {
+            "doppler_bins": None if runs is None else runs[index],
+            "range_m": range_m if range_m > 0 else None,
+            "nuisance": residue.nuisance[gate] if residue is not None and residue.scales[gate] else None,
+            "floor": detections.floor[gate],
+        }
 
 
 def _joined(
     frame: Frame,
-    slow: SlowTime,
+    detections: Detections,
     places: RealArray,
     tensors: ComplexArray,
     requests: list[Request],
     results: list[Result],
 ) -> Result:
     """The clusters' results as one, strongest target first."""
-    axis, targets = RangeAxis(frame), [target for result in results for target in result.targets]
+    axis, first, targets = detections.axis, results[0], [t for result in results for t in result.targets]
     # A target that is dropped takes its own flags along.
-    flags = [
-        flag for r in results for flag in r.flags if all(flag not in target.flags for target in r.targets)
-    ]
+    flags = tuple(flag for r in results for flag in r.flags if all(flag not in t.flags for t in r.targets))
     if not targets:
-        return replace(results[0], flags=tuple(flags))
+        return replace(first, flags=flags)
     parts = [
         result.factors or _model_factors(frame.bench, tensor, result.targets)
         for result, tensor in zip(results, tensors, strict=True)
         if result.targets
     ]
     factors = Factors(*(np.concatenate(columns, axis=1) for columns in zip(*parts, strict=True)))
-    owners = np.arange(len(results)).repeat([len(result.targets) for result in results])
-    keep_all = requests[0].targets is not None
+    owners = np.array([owner for owner, result in enumerate(results) for _ in result.targets])
+    directions, keep_all = _directions(targets), requests[0].targets is not None
     if resolves_limbs(frame) and axis.is_known and not keep_all:
         mains, targets, signals = bodies(
-            frame, slow, targets, factors, _directions(targets), places[owners], tensors[owners]
+            frame, detections, targets, factors, directions, places[owners], tensors[owners]
         )
-        factors, owners = (
-            Factors(*(factor[:, mains] for factor in factors))._replace(slow_time=signals),
-            owners[mains],
-        )
-    offsets = np.zeros(len(targets))
-    if (run := requests[0].doppler_bins) is not None:
-        # How far each lies toward the edge of its cut, as a share of the way.
-        centres = np.array([r.doppler_bins[len(run) // 2] for r in requests if r.doppler_bins is not None])[
-            owners
-        ]
-        bins = np.array([target.doppler or 0.0 for target in targets]) * slow.pulses - centres
-        offsets = np.abs((bins + slow.pulses / 2) % slow.pulses - slow.pulses / 2) / (
-            len(run) / 2 - _CUT_MARGIN + 1.5
-        )
-    located = locate(frame, slow, factors, _directions(targets), places[owners], owners, offsets)
-    order = np.argsort(-located.energies, kind="stable")
-    kept = [i for i in order.tolist() if located.real[i] or keep_all or Flag.WEAK in targets[i].flags]
-    ranges = axis.metres(located.places).tolist()
+        factors = Factors(*(factor[:, mains] for factor in factors))._replace(slow_time=signals)
+        directions, owners = directions[mains], owners[mains]
+    offsets = _toward_edges(targets, [requests[owner] for owner in owners.tolist()], detections.slow.pulses)
+    located = locate(frame, detections, factors, directions, places[owners], owners, offsets)
+
+    ranges, real = axis.metres(located.places).tolist(), located.real.tolist()
     stds = (axis.step_m * located.stds(np.array([10 ** ((t.snr_db or 0) / 10) for t in targets]))).tolist()
-    tilts_deg = elevation_std_deg(frame, np.array([target.theta_deg for target in targets]), np.array(ranges))
-    has_range = not np.isnan(ranges[0])
-    found = tuple(
-        replace(
-            targets[index],
-            theta_std_deg=(std := targets[index].theta_std_deg) and float(np.hypot(std, tilts_deg[index])),
-            flags=tuple(
-                dict.fromkeys([*targets[index].flags, *([Flag.WEAK] if located.weak[index] else [])])
-            ),
-            gate=round(float(located.places[index])),
-            range_m=ranges[index] if has_range else None,
-            range_std_m=stds[index] if has_range and targets[index].snr_db is not None else None,
-        )
-        for index in kept
-    )
+    order = (-located.energies).argsort(kind="stable").tolist()
+    kept, found = [i for i in order if real[i] or keep_all or Flag.WEAK in targets[i].flags], []
+    for index in kept:
+        target, range_m = targets[index], ranges[index]
+        tilt_deg = elevation_std_deg(frame.bench, target.theta_deg, range_m, axis.step_m)
+        own: dict[str, Any] = {
+            "theta_std_deg": target.theta_std_deg and math.hypot(target.theta_std_deg, tilt_deg),
+            "gate": round(float(located.places[index])),
+            "range_m": None if math.isnan(range_m) else range_m,
+            "range_std_m": None if math.isnan(range_m) or target.snr_db is None else stds[index],
+        }
+        if located.weak[index] and Flag.WEAK not in target.flags:
+            own["flags"] = (*target.flags, Flag.WEAK)
+        found.append(Target(**vars(target) | own))
     decomposed = found and all(result.factors for result in results if result.targets)
-    own = Factors(*(factor[:, kept] for factor in factors)) if decomposed else None
-    return replace(results[0], targets=found, flags=tuple(flags), factors=own)
+    columns = Factors(*(factor.take(kept, axis=1) for factor in factors)) if decomposed else None
+    return Result(first.method, tuple(found), first.model, flags, factors=columns)
+
+
+def _toward_edges(targets: list[Target], requests: list[Request], pulses: int) -> RealArray:
+    """How far each target lies toward the edge of its cluster's cut of the spectrum, as a share of the way."""
+    if requests[0].doppler_bins is None:
+        return np.zeros(len(targets))
+    runs = np.array([request.doppler_bins for request in requests])
+    bins = np.array([target.doppler or 0.0 for target in targets]) * pulses - runs[:, runs.shape[1] // 2]
+    return np.asarray(
+        np.abs((bins + pulses / 2) % pulses - pulses / 2) / (runs.shape[1] / 2 - _CUT_MARGIN + 1.5)
+    )
 
 
 def _directions(targets: Sequence[Target]) -> RealArray:

@@ -14,7 +14,7 @@ from tbmimo.dsp.chain.matched_filter import MatchedFilter, advance
 from tbmimo.dsp.chain.pulses import Pulses
 from tbmimo.dsp.chain.schedule import gate_lags, gate_m
 from tbmimo.dsp.chain.timebase import CLIPPING_DBFS, cut_pulses, levels_dbfs
-from tbmimo.dsp.detect.detector import with_occupied
+from tbmimo.dsp.detect.detector import mark_occupied
 from tbmimo.hw.sim.paths import faults_of
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.calibration import Calibration
@@ -154,7 +154,8 @@ class Processor:
             background,
             slow_time_s=slow_time_s,
         )
-        return with_occupied(frame)
+        mark_occupied(frame)
+        return frame
 
     def _pulses(self, samples: ComplexArray, anchor: ComplexArray | None) -> Pulses:
         if len(samples) != self._rows or samples.shape[1] < self._plan.capture_samples(1):

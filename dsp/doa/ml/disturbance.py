@@ -15,7 +15,7 @@ from tbmimo.dsp.detect.cfar import f_quantile, gamma_quantile
 from tbmimo.dsp.detect.noise import noise_along_doppler
 from tbmimo.dsp.detect.spill import MAX_DRIFT, Cells, max_error
 from tbmimo.dsp.doa.ml.fit import Fit
-from tbmimo.dsp.doa.ml.model import DYNAMIC_RANGE
+from tbmimo.dsp.doa.ml.model import DYNAMIC_RANGE, bin_energies
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 
 #: Receivers' noise is never quite independent, so a band must have this share of its power more in one beam,
@@ -64,7 +64,7 @@ class Disturbance:
         self.fit, clusters, echoes = fit, fit.clusters, fit.echoes
         _, size, columns, pulses = clusters.data.shape
         #: (B, Q): the residual's energy in each Doppler bin, and its degrees of freedom there.
-        self.energy: RealArray = power(fit.residual).sum(axis=(1, 2))
+        self.energy: RealArray = bin_energies(fit.residual)
         #: (B, L, Q): how each echo is spread over the bins.
         self.support = np.where(fit.extended[..., None], echoes.bands, power(fit.tones))
         # Each real parameter takes up half a complex value.
@@ -80,13 +80,13 @@ class Disturbance:
             * (1 - clusters.slow.moving_only * (clusters.slow.dopplers == 0))
         )
         #: (B, L)
-        self.energies: RealArray = power(fit.signals).sum(axis=(2, 3))
+        self.energies = fit.energies
         # A cut is too short to tell noise from echoes.
         noise = dof = np.zeros(self.dof.shape)
         if not clusters.slow.is_cut:
             residual, kept = self.without_errors
             noise, dof = noise_along_doppler(
-                self.energy if residual is fit.residual else power(residual).sum(axis=(1, 2)), self.dof * kept
+                self.energy if residual is fit.residual else bin_energies(residual), self.dof * kept
             )
             if size > 2 and (noise > _ONE_BEAM * noise.min(axis=1, keepdims=True)).any():
                 # A band of Dopplers that lies in one beam is an echo, such as a walker's, and no noise.
@@ -124,7 +124,7 @@ class Disturbance:
         """(B, Q): the bins whose residual is mostly Doppler sidelobes, which a Hann window takes away."""
         if self.fit.clusters.slow.is_cut or self.energy.shape[1] < 8:
             return np.zeros(self.energy.shape, bool)
-        return np.asarray(power(hann(self.fit.residual)).sum(axis=(1, 2)) < TRUE_PEAK * self.energy)
+        return np.asarray(bin_energies(hann(self.fit.residual)) < TRUE_PEAK * self.energy)
 
     @property
     def mean_noise(self) -> RealArray:

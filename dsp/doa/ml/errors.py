@@ -82,11 +82,11 @@ def covariances(disturbance: Disturbance, levels: RealArray) -> tuple[RealArray,
     """The covariance (B, L, angles, angles) of each echo's angular coordinates, and its Doppler's
     variance."""
     fit, manifold = disturbance.fit, disturbance.fit.clusters.manifold
-    (count, width, parameters), angles = fit.precisions.shape, manifold.angles
+    (count, width, parameters), angles = fit.structure.precisions.shape, manifold.angles
     scale = np.sqrt(2 / levels).repeat(parameters, axis=1)
     # No parameter is less known than to ten times its whole range.
     fisher = fit.information[0] * scale[:, None] * scale[..., None]
-    fisher += (fit.precisions.reshape(count, -1, 1) + 1e-2) * np.eye(width * parameters)
+    fisher += (fit.structure.precisions.reshape(count, -1, 1) + 1e-2) * np.eye(width * parameters)
     norms = np.abs(fisher.diagonal(0, 1, 2)) ** -0.5
     norms = norms[:, None] * norms[..., None]
     inverse = np.linalg.inv(fisher * norms + 1e-13 * np.eye(width * parameters)) * norms

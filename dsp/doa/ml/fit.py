@@ -5,16 +5,15 @@ angles, curvature and Doppler, with the Jacobian of Kaufman (1975). Every column
 vector times a slow-time vector, so each inner product is the product of two short ones.
 """
 
-from dataclasses import replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
-from tbmimo.dsp.array.least_squares import levenberg_marquardt
+from tbmimo.dsp.array.least_squares import levenberg_marquardt, loaded
 from tbmimo.dsp.array.manifold import CURVATURE, DOPPLER
-from tbmimo.dsp.array.steering import power
+from tbmimo.dsp.array.steering import energy, power
 from tbmimo.dsp.doa.ml.model import DYNAMIC_RANGE, Clusters, Echoes, Segments
-from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
+from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 
 #: Added to Gram matrices, so that two echoes in one place do not make them singular.
 _RIDGE = 1e-11
@@ -22,26 +21,52 @@ _RIDGE = 1e-11
 _CURVATURE_SPREAD = 1.0
 
 
+class Structure:
+    """All that stays the same while echoes move: which are tones, which bins the bands cover, the priors."""
+
+    def __init__(self, clusters: Clusters, echoes: Echoes) -> None:
+        #: (B, L): the number of bins in each echo's band, and which echoes have one.
+        self.widths: IntArray = echoes.bands.sum(axis=2)
+        self.extended: BoolArray = self.widths > 0
+        self.segments = Segments(echoes.bands) if np.count_nonzero(self.widths) else None
+        has_tone = echoes.active & ~self.extended
+        #: (B, L, 1, 1), or None where they would be all true: which echoes exist, and which have a tone.
+        self.active, self.has_tone = (
+            None if np.count_nonzero(mask) == mask.size else mask[..., None, None]
+            for mask in (echoes.active, has_tone)
+        )
+        self.loading = _RIDGE + ~has_tone
+        #: (B, L, n): the inverse variance of each parameter's prior.
+        self.precisions = np.zeros((*has_tone.shape, clusters.manifold.angles + clusters.is_curved + 1))
+        if clusters.is_curved:
+            self.precisions[..., -2] = (
+                echoes.active / (_CURVATURE_SPREAD * clusters.curvature[:, None] + 1e-12) ** 2
+            )
+        if self.segments is not None:
+            # A white echo's phase ramp may be any: a uniform distribution has the variance 1 / 12.
+            self.precisions[..., -1] = np.where(echoes.white, 12, self.extended * 1e30)
+
+
 class Fit:
     """The best amplitudes for echoes at fixed points.
 
     `variance` (B,) is the disturbance expected in one entry. It weighs the priors against the data: that a
-    wavefront has about the gate's curvature, and that a band turns the slots as its centre does.
+    wavefront has about the gate's curvature, and that a band has the phase ramp of its centre.
     """
 
     def __init__(
-        self, clusters: Clusters, echoes: Echoes, variance: RealArray, segments: Segments | None = None
+        self, clusters: Clusters, echoes: Echoes, variance: RealArray, structure: Structure | None = None
     ) -> None:
         self.clusters, self.echoes, self.variance = clusters, echoes, variance
+        self.structure = structure = structure or Structure(clusters, echoes)
+        self.extended, self.segments = structure.extended, structure.segments
         (count, width), (_, size, columns, pulses) = echoes.active.shape, clusters.data.shape
-        self.widths: IntArray = echoes.bands.sum(axis=2)
-        self.extended = self.widths > 0
-        self.segments = segments or (Segments(echoes.bands) if self.extended.any() else None)
         #: (B, L, R, P): each steering vector and its derivatives.
         self.jacobian: ComplexArray = np.zeros((count, 0, 1, size), complex)
         if width:
             self.jacobian = clusters.manifold.jacobian(echoes.points, clusters.is_curved, clusters.whitener)
-            self.jacobian *= echoes.active[..., None, None]
+        if structure.active is not None:
+            self.jacobian *= structure.active
         self._rows = step = self.jacobian.shape[2]
         rows = self.jacobian.reshape(count, width * step, size)
         adjoint = rows.conj()
@@ -57,45 +82,48 @@ class Fit:
         self.scale: ComplexArray | None = None
         if clusters.background is not None:
             self._remove_background(adjoint, clusters.background)
-        self._deviations, self.precisions = self._priors()
-        self.cost = self.cost + (self.precisions * self._deviations**2).sum(axis=(1, 2)) * variance / 2
+        #: (B, L n): the priors' weight on each parameter, and their pull on it.
+        self._weights = structure.precisions.reshape(count, -1) * (variance[:, None] / 2)
+        self._pull = self._weights * (deviations := self._deviations().reshape(count, -1))
+        self.cost += np.vecdot(self._pull, deviations)
 
     def _prepare(self) -> None:
         """The tones, and the inverse of their Gram matrix once the bands are projected out."""
-        echoes, slow, step = self.echoes, self.clusters.slow, self._rows
-        dopplers, has_tone = echoes.points[..., DOPPLER], echoes.active & ~self.extended
-        identity = np.eye(dopplers.shape[1])
+        step, tones = self._rows, self.clusters.slow.tones(self.echoes.points[..., DOPPLER])
         #: (B, C, L R, L R): `_gram` in each segment, less what the bands that cover it take up.
         self._grams = self._gram[:, None]
         if self.segments is not None:
-            pairs = self.segments.covered[..., None] & self.segments.covered[..., None, :]
-            loading = identity * (~pairs + _RIDGE)
+            pairs = self.segments.pairs
             #: (B, C, L, L): the inverse Gram matrix of the steering vectors whose bands cover each segment.
-            self.band_inverse = _inverse(self.spatial[:, None] * pairs + loading) * pairs
+            self.band_inverse = (
+                _inverse(self.spatial[:, None] * pairs, _RIDGE + ~self.segments.covered) * pairs
+            )
             self._grams = (
                 self._grams - self._grams[..., ::step] @ self.band_inverse @ self._grams[:, :, ::step]
             )
-        tones = slow.tones(dopplers) * has_tone[..., None, None]
+        if self.structure.has_tone is not None:
+            tones *= self.structure.has_tone
         #: (B, L, Q)
         self.tones, self._ramps = tones[:, :, 0], tones[:, :, 1]
-        gram = (self._grams[:, :, ::step, ::step] * self._inner(self.tones, self.tones)).sum(axis=1)
-        self.inverse = _inverse(gram + identity * (_RIDGE + ~has_tone[..., None]))
+        gram = _summed(self._grams[:, :, ::step, ::step] * self._inner(self.tones, self.tones))
+        self.inverse = _inverse(gram, self.structure.loading)
 
     def _inner(self, first: ComplexArray, second: ComplexArray) -> ComplexArray:
         """The inner products (B, C, I, J) over each segment, of (B, I, F Q) and (B, J, F Q)."""
         if self.segments is None:
             return np.asarray(first.conj() @ second.swapaxes(1, 2))[:, None]
-        members = np.tile(self.segments.members, first.shape[2] // self.clusters.slow.pulses)
-        masked = (first.conj()[:, None] * members[:, :, None]).reshape(len(first), -1, first.shape[2])
-        return np.asarray(masked @ second.swapaxes(1, 2)).reshape(*members.shape[:2], first.shape[1], -1)
+        members, (count, rows, length) = self.segments.members, first.shape
+        masked = first.conj().reshape(count, 1, -1, members.shape[2]) * members[:, :, None]
+        return np.asarray(masked.reshape(count, -1, length) @ second.swapaxes(1, 2)).reshape(
+            count, -1, rows, second.shape[1]
+        )
 
     def _in_bands(self, beams: ComplexArray) -> ComplexArray:
         """The amplitudes within the bands that best give these outputs (B, L, F, Q) of the echoes' beams."""
         assert self.segments is not None
         count, sets, width, _ = self.band_inverse.shape
         each = self.band_inverse.reshape(count, -1, width) @ beams.reshape(count, width, -1)
-        each = each.reshape(count, sets, *beams.shape[1:]) * self.segments.members[:, :, None, None]
-        return np.asarray(each.sum(axis=1))
+        return _summed(each.reshape(count, sets, *beams.shape[1:]) * self.segments.members[:, :, None, None])
 
     def _solved(self, beams: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
         outside = beams if self.segments is None else beams - _mixed(self.spatial, self._in_bands(beams))
@@ -113,8 +141,8 @@ class Fit:
         clusters = self.clusters
         products = (adjoint @ background)[..., None] * clusters.slow.static
         signals, amplitudes = self._solved(products[:, :: self._rows])
-        energy = power(background).sum(axis=(1, 2))
-        self._distinct = (1 + 1e-12) * energy - self._explained(products, signals).real + 1e-100
+        whole = power(background).sum(axis=(1, 2))
+        self._distinct = (1 + 1e-12) * whole - self._explained(products, signals).real + 1e-100
         match = np.vecdot(background, clusters.data @ clusters.slow.static.conj()).sum(axis=1)
         self.scale = scale = (match - self._explained(products, self.signals)) / self._distinct
         self._background_products = products - _mixed(self._gram[..., :: self._rows], signals)
@@ -123,52 +151,46 @@ class Fit:
         self.amplitudes = self.amplitudes - scale[:, None, None] * amplitudes
         self.cost = self.cost - power(scale) * self._distinct
 
-    def _priors(self) -> tuple[RealArray, RealArray]:
-        """How far each parameter (B, L, n) is from its prior's mean, and that prior's inverse variance."""
-        clusters, echoes = self.clusters, self.echoes
-        deviations, precisions = np.zeros(
-            (2, *echoes.active.shape, clusters.manifold.angles + clusters.is_curved + 1)
-        )
-        if clusters.is_curved:
-            deviations[..., -2] = echoes.points[..., CURVATURE] - clusters.curvature[:, None]
-            precisions[..., -2] = (
-                echoes.active / (_CURVATURE_SPREAD * clusters.curvature[:, None] + 1e-12) ** 2
-            )
+    def _deviations(self) -> RealArray:
+        """How far each parameter (B, L, n) is from its prior's mean."""
+        points, deviations = self.echoes.points, np.zeros(self.structure.precisions.shape)
+        if self.clusters.is_curved:
+            deviations[..., -2] = points[..., CURVATURE] - self.clusters.curvature[:, None]
         if self.segments is not None:
-            # A white echo's slots may turn by anything: a uniform distribution has the variance 1 / 12.
-            deviations[..., -1] = echoes.points[..., DOPPLER] * echoes.white
-            precisions[..., -1] = np.where(echoes.white, 12, self.extended * 1e30)
-        return deviations, precisions
+            deviations[..., -1] = points[..., DOPPLER] * self.echoes.white
+        return deviations
 
     @cached_property
     def information(self) -> tuple[RealArray, RealArray]:
         """Re J^H J (B, L n, L n) and Re J^H r (B, L n), without the priors."""
-        count, width, columns, pulses = self.signals.shape
-        step, clusters = self._rows, self.clusters
-        fold, index = _layout(width, step, self.precisions.shape[2], pulses > 1)
+        (count, width, columns, pulses), step = self.signals.shape, self._rows
         # A steering vector changes with the Doppler's ramp. Its derivatives change with the signal itself.
-        ramps = self.amplitudes[..., None] * self._ramps[:, :, None]
-        slow = np.concatenate([ramps, self.signals], axis=1)
-        flat = slow.reshape(count, 2 * width, columns * pulses)
-        each = flat[:, index]
+        slow = self.signals[:, :, None].repeat(step, axis=2)
+        np.multiply(self.amplitudes[..., None], self._ramps[:, :, None], out=slow[:, :, 0])
+        each = slow.reshape(count, width * step, columns * pulses)
         left = self._products - _mixed(self._gram[..., ::step], self.signals)
         gradient = np.vecdot(each, left.reshape(each.shape)).real
-        hessian = (self._grams * self._inner(flat, flat)[:, :, index[:, None], index]).sum(axis=1)
+        hessian = _summed(self._grams * self._inner(each, each))
         overlaps = self._inner(self.tones, slow.reshape(count, -1, pulses))
-        overlaps = overlaps.reshape(count, -1, width, 2 * width, columns)[:, :, :, index]
-        imitated = (self._grams[:, :, ::step, :, None] * overlaps).sum(axis=1).transpose(0, 3, 1, 2)
-        hessian -= (imitated.conj().swapaxes(2, 3) @ (self.inverse[:, None] @ imitated)).sum(axis=1)
-        if clusters.background is not None:
+        overlaps = overlaps.reshape(count, -1, width, width * step, columns)
+        imitated = _summed(self._grams[:, :, ::step, :, None] * overlaps).transpose(0, 3, 1, 2)
+        hessian -= _summed(imitated.conj().swapaxes(2, 3) @ (self.inverse[:, None] @ imitated))
+        if self.clusters.background is not None:
             taken = np.vecdot(each, self._background_products.reshape(each.shape))
             hessian -= taken[:, :, None] * (taken.conj() / self._distinct[:, None])[:, None]
-        return fold.T @ hessian.real @ fold, gradient @ fold
+        fold = _to_parameters(width, step, self.structure.precisions.shape[2], pulses > 1)
+        return fold.T @ hessian.real.copy() @ fold, gradient @ fold
 
-    @property
+    @cached_property
     def normal_equations(self) -> tuple[RealArray, RealArray]:
         hessian, gradient = self.information
-        weights = self.precisions.reshape(gradient.shape) * (self.variance[:, None] / 2)
-        pull = weights * self._deviations.reshape(gradient.shape)
-        return hessian + weights[..., None] * np.eye(gradient.shape[1]), gradient - pull
+        return loaded(hessian, self._weights), gradient - self._pull
+
+    @cached_property
+    def energies(self) -> RealArray:
+        """(B, L): each echo's."""
+        count, width, columns, pulses = self.signals.shape
+        return energy(self.signals.reshape(count, width, columns * pulses))
 
     @cached_property
     def residual(self) -> ComplexArray:
@@ -184,12 +206,19 @@ class Fit:
     @property
     def mean_cost(self) -> RealArray:
         """The residual's power in one entry."""
-        prior = power(self.signals).sum(axis=(1, 2, 3)) * _RIDGE
+        prior = self.energies.sum(axis=1) * _RIDGE
         return np.asarray(np.maximum((self.cost - prior) / self.clusters.data[0].size, DYNAMIC_RANGE))
 
 
-def _inverse(matrices: ComplexArray) -> ComplexArray:
-    return np.asarray(np.linalg.inv(matrices) if matrices.shape[-1] > 1 else 1 / matrices)
+def _inverse(matrices: ComplexArray, loading: RealArray) -> ComplexArray:
+    if matrices.shape[-1] == 1:
+        return 1 / (matrices + loading[..., None])
+    return np.linalg.inv(loaded(matrices, loading))
+
+
+def _summed(terms: ComplexArray) -> ComplexArray:
+    """Over axis 1, which mostly has one entry."""
+    return terms[:, 0] if terms.shape[1] == 1 else np.asarray(terms.sum(axis=1))
 
 
 def _mixed(matrices: ComplexArray, signals: ComplexArray) -> ComplexArray:
@@ -200,13 +229,12 @@ def _mixed(matrices: ComplexArray, signals: ComplexArray) -> ComplexArray:
 
 
 @lru_cache(maxsize=64)
-def _layout(width: int, rows: int, parameters: int, has_doppler: bool) -> tuple[RealArray, IntArray]:
-    """The matrix that sums the Jacobian's rows to parameters, and for each row its slow-time vector."""
+def _to_parameters(width: int, rows: int, parameters: int, has_doppler: bool) -> RealArray:
+    """The matrix that sums the Jacobian's rows to parameters. A Doppler has one in space and one in time."""
     fold = np.eye(rows, parameters, -1)
     fold[0, -1] = 1
     fold[:, -1] *= has_doppler
-    index = np.arange(width)[:, None] + width * (np.arange(rows) > 0)
-    return np.kron(np.eye(width), fold), index.ravel()
+    return np.asarray(np.kron(np.eye(width), fold))
 
 
 def refine(
@@ -222,13 +250,15 @@ def refine(
     if not echoes.active.size:
         return Fit(clusters, echoes, variance)
     manifold, size = clusters.manifold, clusters.data[0].size
-    segments = Segments(echoes.bands) if echoes.bands.any() else None
+    start = start or Fit(clusters, echoes, variance)
     # Beyond half a resolution cell the Jacobian says nothing.
     reach = [0.5 / manifold.widths[0]] * manifold.angles + [2 / (manifold.bend + 1e-9)] * clusters.is_curved
-    limits = np.where(echoes.white[..., None], [*reach, 0.25], [*reach, 0.5 / clusters.slow.length])
+    limits = np.array([[*reach, 0.5 / clusters.slow.length], [*reach, 0.25]])[echoes.white.view(np.uint8)]
 
     def evaluate(points: RealArray) -> Fit:
-        return Fit(clusters, replace(echoes, points=points), variance, segments)
+        return Fit(
+            clusters, Echoes(points, echoes.active, echoes.bands, echoes.white), variance, start.structure
+        )
 
     def move(points: RealArray, steps: RealArray) -> RealArray:
         steps = steps.reshape(*points.shape[:2], -1)
@@ -236,13 +266,14 @@ def refine(
         points = manifold.moved(points, steps[..., : manifold.angles])
         points[..., DOPPLER] += steps[..., -1]
         if clusters.is_curved:
-            points[..., CURVATURE] = (points[..., CURVATURE] + steps[..., -2]).clip(0, 0.9 / manifold.radius)
+            points[..., CURVATURE] = np.minimum(
+                np.maximum(points[..., CURVATURE] + steps[..., -2], 0), 0.9 / manifold.radius
+            )
         return points
 
-    start = start or evaluate(echoes.points)
     # A strong echo's errors leave far more than the noise, and its angle is known no better than this share
     # of its energy allows: to a fiftieth of a beamwidth.
-    coarse = 1e-3 * power(start.signals).sum(axis=(2, 3)).repeat(limits.shape[2], axis=1)
+    coarse = 1e-3 * start.energies.repeat(limits.shape[2], axis=1)
 
     def tolerance(cost: RealArray) -> RealArray:
         # One standard error costs half the disturbance's power, so this is a fifth of one.

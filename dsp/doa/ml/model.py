@@ -24,6 +24,13 @@ DYNAMIC_RANGE = 1e-14
 _SPIKE = 20.0
 
 
+def bin_energies(values: ComplexArray) -> RealArray:
+    """The energy (B, Q) in each Doppler bin of values (B, ..., Q)."""
+    powers = power(values).reshape(len(values), -1, values.shape[-1])
+    # A product is several times quicker than a sum over a middle axis.
+    return np.asarray(np.ones(powers.shape[1], powers.dtype) @ powers)
+
+
 @dataclass(frozen=True, eq=False)
 class Clusters:
     manifold: Manifold
@@ -73,7 +80,7 @@ class Clusters:
 
     @cached_property
     def is_curved(self) -> bool:
-        return bool(self.curvature.any())
+        return bool(np.count_nonzero(self.curvature))
 
     @cached_property
     def aliases(self) -> IntArray:
@@ -82,7 +89,7 @@ class Clusters:
         told = self.manifold.staggered and self.manifold.bench.timing.slot_span == 1 and self.slow.pulses > 1
         return (np.arange(slots) + slots // 2) % slots - slots // 2 if told else np.zeros(1, int)
 
-    @property
+    @cached_property
     def searched(self) -> BoolArray:
         """Which of `slow.fine_dopplers` may hold an echo. At a cut's ends, the neighbouring cuts take
         over."""
@@ -92,10 +99,16 @@ class Clusters:
         )
 
     @cached_property
+    def energy(self) -> RealArray:
+        """(B, Q): in each Doppler bin."""
+        return bin_energies(self.data)
+
+    @cached_property
     def spikes(self) -> BoolArray:
         """(B, Q): the bins with far more power than those around them, such as a tone's or a DC offset's."""
-        energy = power(self.data).sum(axis=(1, 2))
-        return np.asarray(energy > _SPIKE * noise_along_doppler(energy, np.ones(energy.shape))[0])
+        return np.asarray(
+            self.energy > _SPIKE * noise_along_doppler(self.energy, np.ones(self.energy.shape))[0]
+        )
 
     @property
     def max_echoes(self) -> int:
@@ -116,10 +129,8 @@ class Clusters:
         manifold, shape = self.manifold, snapshots.shape
         snapshots = snapshots.astype(np.complex64, copy=False)
         if manifold.staggered:
-            turns = phasors(dopplers[..., None] * (-2 * np.pi * manifold.offsets)).astype(np.complex64)
-            snapshots = (snapshots.reshape(*shape[:2], manifold.shape[0], -1) * turns[..., None]).reshape(
-                shape
-            )
+            ramps = phasors(dopplers[..., None] * -manifold.slot_radians).astype(np.complex64)[..., None]
+            snapshots = (snapshots.reshape(*shape[:2], manifold.shape[0], -1) * ramps).reshape(shape)
         if aliases and len(self.aliases) == 1:
             return np.asarray(power(self.grid.steered(snapshots, self.curvature, self.whitener))[:, :, None])
         return self.grid.steered(snapshots, self.curvature, self.whitener, aliases)
@@ -153,9 +164,9 @@ class Echoes:
 
     def take(self, rows: IntArray | slice, compact: bool = True) -> "Echoes":
         """Those of some clusters; if `compact`, with no more room than they need."""
-        if not compact:
-            return Echoes(self.points[rows], self.active[rows], self.bands[rows], self.white[rows])
         active = self.active[rows]
+        if not compact or np.count_nonzero(active) == active.size:
+            return Echoes(self.points[rows], active, self.bands[rows], self.white[rows])
         order = np.argsort(~active, axis=1, kind="stable")[:, : active.sum(axis=1).max(initial=0)]
         index = np.arange(len(self.active))[rows, None], order
         return Echoes(self.points[index], self.active[index], self.bands[index], self.white[index])
@@ -193,3 +204,4 @@ class Segments:
         #: (B, C, Q): each set's bins, and (B, C, L) the echoes that cover it.
         self.members = (labels[:, None] == np.arange(labels.max() + 1)[:, None]).astype(float)
         self.covered = self.members @ bands.swapaxes(1, 2) > 0
+        self.pairs = self.covered[..., None] & self.covered[..., None, :]

@@ -9,6 +9,7 @@ from tbmimo.dsp.array.steering import phasors, power
 from tbmimo.dsp.detect.spill import GROSS_ERROR, MAX_DRIFT
 from tbmimo.dsp.doa.ml.disturbance import SAME_CELL, Disturbance
 from tbmimo.dsp.doa.ml.errors import covariances
+from tbmimo.dsp.doa.ml.model import bin_energies
 from tbmimo.dsp.doa.ml.spread import dopplers_of
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.flags import Flag
@@ -194,12 +195,12 @@ def _more_components(disturbance: Disturbance) -> BoolArray:
 def unexplained(disturbance: Disturbance) -> BoolArray:
     """(B,): whether the residual holds a strong component that is no error of the array or the background."""
     fit, clusters = disturbance.fit, disturbance.fit.clusters
-    allowed = GROSS_ERROR * power(fit.signals).sum(axis=(1, 2))
+    allowed = GROSS_ERROR * bin_energies(fit.signals)
     if fit.segments is not None:
         # An extended echo's glint does not fade where the echo does.
         allowed += (
             GROSS_ERROR
-            * ((disturbance.energies / np.maximum(fit.widths, 1))[:, None] @ fit.echoes.bands)[:, 0]
+            * ((disturbance.energies / np.maximum(fit.structure.widths, 1))[:, None] @ fit.echoes.bands)[:, 0]
         )
     if clusters.background is not None:
         energy = power(clusters.background).sum(axis=(1, 2))[:, None] * power(clusters.slow.static)

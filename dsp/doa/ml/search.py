@@ -12,7 +12,7 @@ from tbmimo.dsp.array.steering import power
 from tbmimo.dsp.detect.cfar import SIGNIFICANT, f_quantile
 from tbmimo.dsp.detect.spill import GROSS_ERROR, ghost_margin, max_error
 from tbmimo.dsp.doa.ml.disturbance import Disturbance
-from tbmimo.dsp.doa.ml.model import Clusters, Echoes
+from tbmimo.dsp.doa.ml.model import Clusters, Echoes, bin_energies
 from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 
 #: The prior log-odds against a place outside the sector, or a Doppler beyond half a cycle: 1,000 to 1.
@@ -125,7 +125,7 @@ def first_echoes(clusters: Clusters) -> tuple[Echoes, RealArray]:
     count, size, columns, pulses = clusters.data.shape
     if pulses < _MIN_BAND:
         return Echoes.none(clusters), np.zeros(count)
-    energy = power(clusters.data).sum(axis=(1, 2))
+    energy = clusters.energy
     noise = (
         clusters.floor.min(axis=1)
         if clusters.slow.is_cut
@@ -140,7 +140,7 @@ def first_echoes(clusters: Clusters) -> tuple[Echoes, RealArray]:
         energy[:, (np.arange(pulses) + np.arange(-1, 2)[:, None]) % pulses].sum(axis=1).max(axis=1) > needed
     ).any():
         return Echoes.none(clusters), noise
-    energy = power(clusters.slow.spectrum(clusters.data)).sum(axis=(1, 2))
+    energy = bin_energies(clusters.slow.spectrum(clusters.data))
     # A cut is centred on its own peak.
     near = np.abs(clusters.slow.fine_dopplers) * clusters.slow.length <= (
         1 if clusters.slow.is_cut else np.inf
@@ -165,12 +165,12 @@ class Search:
 
     @cached_property
     def _energy(self) -> RealArray:
-        return np.asarray(power(self._spectrum).sum(axis=(1, 2)))
+        return np.asarray(bin_energies(self._spectrum))
 
     @cached_property
     def _errors(self) -> RealArray:
         """(B, 2 Q): the most that the array's errors leave of the fitted echoes."""
-        echoes = power(self._clusters.slow.spectrum(self._fit.signals)).sum(axis=(1, 2))
+        echoes = bin_energies(self._clusters.slow.spectrum(self._fit.signals))
         return np.asarray(max_error(self._clusters.manifold) * echoes)
 
     @cached_property

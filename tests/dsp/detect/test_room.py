@@ -10,8 +10,8 @@ import tbmimo
 from support.chain import Lab
 from tbmimo.calibration.background import measure_background
 from tbmimo.calibration.reflector import measure_reflector
-from tbmimo.dsp.array.slow_time import slow_time_of
-from tbmimo.dsp.detect.multipath import Sightings, doubtful, genuine
+from tbmimo.dsp.detect.detector import detect
+from tbmimo.dsp.detect.multipath import Returns, doubtful, genuine
 from tbmimo.model.geometry import unit_vectors
 from tbmimo.pipeline.processing import Processor, with_calibration
 
@@ -57,12 +57,12 @@ def test_an_echo_that_needs_a_better_mirror_than_the_calibration_saw_is_flagged(
     """A ceiling 1.7 m up mirrors a target at 3.2 m to 4 m. At -4 dB, that echo is an equal target."""
     frame = lab.frames()[0]
     dull = replace(frame.bench, uncertainty=replace(frame.bench.uncertainty, multipath_share=1e-3))
-    frame, slow, both = replace(frame, bench=dull), slow_time_of(8), np.ones(2, bool)
+    frame, both = replace(frame, bench=dull), np.ones(2, bool)
     places = np.interp([3.2, 4.0], frame.range_m, np.arange(len(frame.range_m)))
     energies, still = 10 ** np.array([0, level_db / 10]), np.eye(8)[[0, 0]]
-    seen = Sightings(places, unit_vectors([12, 11]), energies, still, np.zeros(2), np.zeros(2))
-    assert genuine(frame, slow, seen, both, 10.0).tolist() == [True, kept]
-    assert doubtful(frame, slow, seen, both, 10.0).tolist() == [False, flagged]
+    returns = Returns(places, unit_vectors([12, 11]), energies, still, np.zeros(2), np.zeros(2))
+    assert genuine(frame, detect(frame), returns, both).tolist() == [True, kept]
+    assert doubtful(frame, detect(frame), returns, both).tolist() == [False, flagged]
 
 
 def walked(lab, *walkers):
