@@ -47,7 +47,7 @@ class Average:
             pulses = cut_pulses(
                 capture.samples, self._plan, self._has_reference, self.anchor, image=self._image
             )
-            found, self.dc = {*capture.flags, *pulses.flags}, pulses.dc
+            found, self.dc = {*capture.flags, *pulses.flags}, pulses.interference.spurs.dc
             self.flags.update(found)
             if not found & {Flag.UNALIGNED, Flag.LOST_SAMPLES}:
                 yield self._added(pulses, half=2 * index // captures)
@@ -56,7 +56,7 @@ class Average:
         if self.anchor is None:
             self.anchor = pulses.alignment.gains
         self.common.append(float(np.angle(np.vdot(self.anchor, pulses.alignment.gains))))
-        bodies = np.asarray(fft.ifft(fft.fft(pulses.mean_bodies().astype(complex)) * pulses.turn))
+        bodies = np.asarray(fft.ifft(fft.fft(pulses.mean_bodies().astype(complex)) * pulses.phase_ramp))
         weight = np.sum(~pulses.blanked) / (pulses.loudness + MIN_NOISE)
         self._sums[half] += weight * bodies
         self._weights[half] += weight

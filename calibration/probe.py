@@ -149,7 +149,7 @@ class Probe:
             pulses = cut_pulses(capture.samples, self.plan, self._has_reference)
             flags.update(capture.flags)
             if not pulses.flags:
-                still, delay = pulses.mean_bodies(), pulses.turn / pulses.turn[0]
+                still, delay = pulses.mean_bodies(), pulses.phase_ramp / pulses.phase_ramp[0]
                 captures.append((self._lags(still, delay).astype(complex), self._lags(still.conj(), delay)))
         return receive_images(captures) if captures else np.zeros(len(capture.samples), complex)
 

@@ -1,5 +1,6 @@
 """What an estimator is asked, and what it answers."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -118,8 +119,8 @@ class Request:
     whitener: ComplexArray | None = None
     #: The run of Doppler bins that holds the cluster, by rising Doppler, if the rest of them may be left out.
     doppler_bins: IntArray | None = None
-    #: Whether the cluster is worth only a little work: it is one of many, or its array is uncalibrated.
-    hurried: bool = False
+    #: After so many steps of its fits, `ml` finishes with as little work as it can.
+    steps: float = math.inf
 
     def __repr__(self) -> str:
         return f"<Request targets={self.targets}, false_alarm={self.false_alarm:.3g}, range_m={self.range_m}>"

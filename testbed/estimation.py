@@ -128,7 +128,8 @@ def _finished(result: Result, frame: Frame, flags: tuple[Flag, ...]) -> Result:
 
 def _with_velocity(target: Target, velocity_mps: float, stretch: float) -> Target:
     std = target.velocity_std_mps
-    return replace(target, velocity_mps=velocity_mps / stretch, velocity_std_mps=std and std / stretch)
+    own: dict[str, Any] = {"velocity_mps": velocity_mps / stretch, "velocity_std_mps": std and std / stretch}
+    return Target(**vars(target) | own)
 
 
 def solver(method: Method, targets: int | None, **settings: Any) -> Callable[[Frame], Result]:

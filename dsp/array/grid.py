@@ -150,7 +150,7 @@ class Beams:
             return snapshots @ self._matrix
         if self._matrix is not None:
             # Laid out beam by beam, the best of few beams is found far sooner.
-            outputs = snapshots.T
+            outputs: ComplexArray = snapshots.T
             for factor in self._factors:
                 outputs = factor.T @ outputs
             return outputs.T

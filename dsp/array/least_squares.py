@@ -32,6 +32,12 @@ def loaded(matrices: NDArray[Any], diagonals: NDArray[Any] | float) -> NDArray[A
     return flat.reshape(matrices.shape)
 
 
+def inverse(matrices: NDArray[Any], loading: NDArray[Any] | float) -> NDArray[Any]:
+    """The inverses of matrices with that added. Many are 1 x 1, and need no call of LAPACK."""
+    matrices = loaded(matrices, loading)
+    return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
+
+
 def levenberg_marquardt(
     evaluate: Callable[[RealArray], Problems],
     move: Callable[[RealArray, RealArray], RealArray],

@@ -11,7 +11,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from tbmimo.dsp.array.steering import phasors
+from tbmimo.dsp.array.steering import energy, phasors
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.geometry import SAME_PLACE
@@ -193,18 +193,14 @@ class Manifold:
             receive = np.asarray(receive @ whitener.T)
         flat = transmit[..., :1, :, :].reshape(*points.shape[:-1], 1, 1, self.size // self.shape[2])
         # In a null of every beam the steering vector fades instead of turning to rounding noise.
-        scale = (np.vecdot(flat, flat).real + 1e-20) ** -0.5
+        scale = (energy(flat) + 1e-20) ** -0.5
         if self.staggered:
             scale = scale * phasors(points[..., DOPPLER, None, None] * self.slot_radians)
         if self.shape[0] > 1:
             transmit = self.bench.timing.by_slot(transmit, axis=-2, overwrite=True)
         transmit *= scale[..., None]
-        receive /= (
-            self.shape[2] ** 0.5
-            if whitener is None
-            else np.linalg.norm(receive[..., :1, :], axis=-1)[..., None]
-        )
-        return transmit, receive
+        gain = self.shape[2] if whitener is None else energy(receive[..., :1, :])[..., None]
+        return transmit, receive * gain**-0.5
 
     def steering(self, points: RealArray, whitener: ComplexArray | None = None) -> ComplexArray:
         """Unit steering vectors (..., size) of points (..., 5)."""

@@ -15,6 +15,6 @@ def peak_offset(before: ArrayLike, middle: ArrayLike, after: ArrayLike) -> RealA
 
     A main lobe is close to a Gaussian, so its logarithm is close to a parabola.
     """
-    low, top, high = np.log(np.maximum(np.array([before, middle, after], float), _TINY))
+    low, top, high = np.log(np.maximum(np.array((before, middle, after), float), _TINY))
     tilt, bend = high - low, top + top - low - high
     return np.asarray(tilt / np.maximum(np.maximum(bend + bend, 2e-9), np.abs(tilt)))

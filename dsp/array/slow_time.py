@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from tbmimo.dsp.array.steering import phasors
-from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
+from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 
 #: Up to so many samples, a product with a matrix is quicker than an FFT.
 _MAX_BY_MATRIX = 64
@@ -123,6 +123,11 @@ class SlowTime:
             if self.pulses > 1
             else np.zeros(1)
         )
+
+    @cached_property
+    def searched(self) -> BoolArray:
+        """Which of `fine_dopplers` may hold an echo. At a cut's ends, the neighbouring cuts take over."""
+        return np.abs(self.fine_dopplers) * self.length < (self.pulses / 2 - 1.25 if self.is_cut else np.inf)
 
     def spectrum(self, bins: ComplexArray) -> ComplexArray:
         """How much of the unit tone at each of `fine_dopplers` rows of bins hold, in single precision."""

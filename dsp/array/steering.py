@@ -20,7 +20,7 @@ def power(values: ComplexArray | RealArray) -> RealArray:
     return np.square(squares, out=squares) if squares.ndim else squares * squares
 
 
-def energy(rows: ComplexArray) -> RealArray:
+def energy(rows: ComplexArray | RealArray) -> RealArray:
     """The sum of |rows|^2 along their last axis."""
     squares: RealArray = np.vecdot(rows, rows).real
     return squares

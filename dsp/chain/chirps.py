@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft
 
 from tbmimo.dsp.chain.align import Alignment
+from tbmimo.dsp.chain.bodies import Bodies
 from tbmimo.dsp.chain.drive import peak_amplitude
 from tbmimo.dsp.chain.interference import BURST_RATIO, Interference
 from tbmimo.dsp.chain.matched_filter import advance
@@ -131,7 +132,7 @@ def cut_chirps(
     per_sample = noise * plan.body
     no_spurs = Spurs(np.zeros(0), np.zeros((len(dc), 0), complex), np.zeros_like(dc))
     return Pulses(
-        fft.ifft(spectra, overwrite_x=True),
+        Bodies(fft.ifft(spectra, overwrite_x=True)),
         advance(plan.body, zero_lag),
         Alignment(0.0, still.astype(np.complex64), not moves, slipped),
         Interference(no_spurs, np.zeros(0, int), plan.slot, per_sample, False),

@@ -7,13 +7,14 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
+from tbmimo.dsp.chain.bodies import Bodies
 from tbmimo.dsp.chain.mismatched import MismatchedFilter
 from tbmimo.dsp.chain.schedule import QUIET, mismatched_filter_of
 from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 from tbmimo.model.plan import PulsePlan
 
 #: Samples transformed at a time: few enough to stay in the processor's cache.
-BLOCK_SAMPLES = 2**16
+BLOCK_SAMPLES = 3 * 2**14
 
 
 def _in_slots(samples: ComplexArray, plan: PulsePlan, first: int, length: int, pulses: int) -> ComplexArray:
@@ -72,13 +73,14 @@ class MatchedFilter:
             self._matrix = to_lags.reshape(-1, body).astype(np.complex64)
 
     def __call__(
-        self, bodies: ComplexArray, corrections: ComplexArray | None = None, dc: ComplexArray | None = None
+        self, bodies: Bodies | ComplexArray, corrections: ComplexArray | None = None
     ) -> ComplexArray:
         """Gates (G, slots, J, rows, Q) of bodies (rows, Q, slots, P), in complex64.
 
-        Each row first loses its `dc` and is multiplied by its spectrum in `corrections` (rows, P).
+        Each row is first multiplied by its spectrum in `corrections` (rows, P).
         """
-        rows, pulses, slots, body = bodies.shape
+        bodies = bodies if isinstance(bodies, Bodies) else Bodies(bodies)
+        rows, pulses, slots, body = bodies.samples.shape
         weights = np.empty((rows, 1, 1, body), np.complex64)
         weights[:, 0, 0] = self._spectrum if corrections is None else self._spectrum * corrections
         gates = np.empty((self._shape[0], slots, self._shape[1], rows, pulses), np.complex64)
@@ -86,11 +88,9 @@ class MatchedFilter:
         height = max(1, length // max(pulses, 1))
         for row, pulse in itertools.product(range(0, rows, height), range(0, pulses, length)):
             down, along = slice(row, min(row + height, rows)), slice(pulse, pulse + length)
-            spectra = fft.fft(bodies[down, along])
-            if dc is not None:
-                spectra[..., 0] -= body * dc[down, None, None]
+            spectra = fft.fft(bodies.block(down, along), overwrite_x=True)
             spectra *= weights[down]
-            for waveform, own in enumerate(self._lags(spectra.transpose(3, 2, 0, 1))):
+            for waveform, own in enumerate(self._lags(spectra.transpose(3, 1, 0, 2))):
                 gates[:, :, waveform, down, along] = own
         return gates
 

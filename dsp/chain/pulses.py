@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from tbmimo.dsp.chain.align import Alignment
+from tbmimo.dsp.chain.bodies import Bodies
 from tbmimo.dsp.chain.interference import Interference
 from tbmimo.model.arrays import BoolArray, ComplexArray
 from tbmimo.model.flags import Flag
@@ -15,9 +14,9 @@ MAX_BLANKED = 0.75
 
 @dataclass(frozen=True, eq=False)
 class Pulses:
-    bodies: ComplexArray  # (rows, Q, slots, P)
+    bodies: Bodies
     #: (P,): the spectrum that takes out the rest of the delay, and the common phase.
-    turn: ComplexArray
+    phase_ramp: ComplexArray
     alignment: Alignment
     interference: Interference
     #: (Q,): the pulses that a burst may have touched. None is marked if too many were.
@@ -27,17 +26,9 @@ class Pulses:
     #: The power of noise and interference in a sample of those, over all rows.
     loudness: float
 
-    @property
-    def dc(self) -> ComplexArray:
-        """Each row's offset, which is still in the bodies."""
-        return self.interference.spurs.dc
-
     def mean_bodies(self) -> ComplexArray:
-        """(rows, slots, P): what stands still in the pulses that are not blanked, without the offset."""
-        rows, pulses, slots, body = self.bodies.shape
-        weights = (~self.blanked / np.sum(~self.blanked)).astype(self.bodies.dtype)
-        mean = weights @ self.bodies.reshape(rows, pulses, slots * body)
-        return np.asarray(mean.reshape(rows, slots, body) - self.dc[:, None, None])
+        """(rows, slots, P): what stands still in the pulses that are not blanked."""
+        return self.bodies.mean(~self.blanked)
 
     @property
     def flags(self) -> tuple[Flag, ...]:

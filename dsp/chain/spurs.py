@@ -35,21 +35,25 @@ class Spurs:
     #: (rows,): the offset, which is fitted with them.
     dc: ComplexArray
 
-    def subtracted(
-        self, stretches: ComplexArray, starts: IntArray, rows: slice = slice(None)
-    ) -> ComplexArray:
-        """Stretches (rows, ..., length) of the capture, which begin at `starts` (...), without the spurs."""
-        for cycles, amplitudes in zip(self.cycles, self.amplitudes[rows].T, strict=True):
-            wave = _wave(cycles, starts, stretches.shape[-1])
-            stretches = stretches - np.multiply.outer(amplitudes, wave)
-        return stretches
+    def subtract(
+        self,
+        stretches: ComplexArray,
+        starts: IntArray,
+        rows: slice = slice(None),
+        weights: ComplexArray | None = None,
+    ) -> None:
+        """Take the spurs out of stretches (rows, ..., length) that begin at `starts` (...).
+
+        With `weights`, the stretches are sums over the last axis of `starts`, weighted so.
+        """
+        for cycles, amplitudes in zip(self.cycles, self.amplitudes[rows][: len(stretches)].T, strict=True):
+            firsts, within = _wave(cycles, starts), _wave(cycles, np.arange(stretches.shape[-1]))
+            firsts = firsts if weights is None else firsts @ weights
+            stretches -= np.multiply.outer(amplitudes, np.multiply.outer(firsts, within))
 
 
-def _wave(cycles: float, starts: IntArray, length: int) -> ComplexArray:
-    factors = (
-        np.exp(2j * np.pi * cycles * times).astype(np.complex64) for times in (starts, np.arange(length))
-    )
-    return np.asarray(np.multiply.outer(*factors))
+def _wave(cycles: float, times: IntArray) -> ComplexArray:
+    return np.asarray(np.exp(2j * np.pi * cycles * times), np.complex64)
 
 
 def find_spurs(
@@ -73,7 +77,9 @@ def find_spurs(
         if (found := _strongest(rest[: len(samples)], starts, clean, samples, plan, floor)) is None:
             break
         cycles.append(found)
-        waves = np.concatenate([waves, _wave(found, starts, length).reshape(1, -1)])
+        waves = np.concatenate(
+            [waves, np.outer(_wave(found, starts), _wave(found, np.arange(length))).reshape(1, -1)]
+        )
         adjoint = waves.conj() * used
         fitted = np.linalg.lstsq(adjoint.astype(complex) @ waves.T, adjoint @ flat.T, rcond=1e-6)[0]
         fitted = fitted.T.astype(np.complex64)

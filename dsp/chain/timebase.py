@@ -5,6 +5,7 @@ import cmath
 import numpy as np
 
 from tbmimo.dsp.chain.align import Alignment, align
+from tbmimo.dsp.chain.bodies import Bodies, undo_image
 from tbmimo.dsp.chain.chirps import cut_chirps
 from tbmimo.dsp.chain.interference import LISTENED, Interference, listen, quiet_starts
 from tbmimo.dsp.chain.matched_filter import BLOCK_SAMPLES, advance, cut_bodies
@@ -34,14 +35,14 @@ def cut_pulses(
     if plan.ramps is not None:
         return cut_chirps(samples, plan, anchor, zero_lag)
     marked = slice(-1, None) if has_reference else slice(None)
-    rows = _without_image(samples[marked], None if image is None else image[marked])
+    rows = samples[marked] if image is None else undo_image(samples[marked].copy(), image[marked])
     if not has_reference:
         samples, image = rows, None
     alignment = align(rows, plan, steady=has_reference)
     if not alignment.found:
         alignment = align(_without_bursts(rows, plan, _loud_periods(rows, plan)), plan, has_reference)
     starts = quiet_starts(samples.shape[1], plan, round(alignment.start))
-    quiet = _without_image(samples.take(starts[:, None] + np.arange(LISTENED), axis=1), image)
+    quiet = undo_image(samples.take(starts[:, None] + np.arange(LISTENED), axis=1), image)
     heard = listen(samples, quiet, starts, plan, len(samples) - has_reference)
     if (cleaned := _cleaned(rows, quiet[marked], marked, heard, alignment, plan)) is not None:
         alignment = align(cleaned, plan, has_reference)
@@ -52,11 +53,10 @@ def cut_pulses(
     pulses, start = samples.shape[1] // plan.period - 1, alignment.start + zero_lag
     firsts = (round(start) + plan.body_start) % plan.period + plan.slot * np.arange(pulses * plan.slots)
     firsts = firsts.reshape(pulses, plan.slots)
-    bodies = _without_image(cut_bodies(samples, plan, round(start), pulses), image)
     blanked = heard.strikes(firsts, plan.body).any(axis=1)
     overrun = bool(np.count_nonzero(blanked) > MAX_BLANKED * pulses)
     return Pulses(
-        heard.spurs.subtracted(bodies, firsts),
+        Bodies(cut_bodies(samples, plan, round(start), pulses), heard.spurs, firsts, image),
         advance(plan.body, start - round(start)) * cmath.exp(-1j * phase),
         alignment,
         heard,
@@ -81,9 +81,9 @@ def _cleaned(
     if foreign <= HARMLESS_TO_MARKER * np.vdot(alignment.gains, alignment.gains).real:
         return None
     periods = plan.period * np.arange(rows.shape[1] // plan.period)
-    whole = rows[:, : len(periods) * plan.period].reshape(len(rows), -1, plan.period)
-    rows = heard.spurs.subtracted(whole, periods, marked).reshape(len(rows), -1)
-    return _without_bursts(rows, plan, heard.strikes(periods, plan.period))
+    whole = rows[:, : len(periods) * plan.period].reshape(len(rows), -1, plan.period).copy()
+    heard.spurs.subtract(whole, periods, marked)
+    return _without_bursts(whole.reshape(len(rows), -1), plan, heard.strikes(periods, plan.period))
 
 
 def _loud_periods(rows: ComplexArray, plan: PulsePlan) -> BoolArray:
@@ -102,28 +102,11 @@ def _without_bursts(rows: ComplexArray, plan: PulsePlan, struck: BoolArray) -> C
     return periods.reshape(len(rows), -1)
 
 
-def _without_image(samples: ComplexArray, image: ComplexArray | None) -> ComplexArray:
-    """Samples (rows, ...) with each row's IQ imbalance undone, up to a gain."""
-    if image is None:
-        return samples
-    corrected = np.empty(samples.shape, samples.dtype)
-    weights = -image.astype(samples.dtype).reshape(-1, *[1] * (samples.ndim - 1))
-    for rows in _row_blocks(samples):
-        own = np.conjugate(samples[rows], out=corrected[rows])
-        own *= weights[rows]
-        own += samples[rows]
-    return corrected
-
-
 def levels_dbfs(samples: ComplexArray) -> RealArray:
     """The largest I or Q of each row."""
     parts, peaks = np.ascontiguousarray(samples).view(samples.real.dtype), np.empty(len(samples))
-    for rows in _row_blocks(samples):
+    # The rows stay in the processor's cache from the first pass over them to the second.
+    height = max(BLOCK_SAMPLES // max(samples.shape[1], 1), 1)
+    for rows in (slice(row, row + height) for row in range(0, len(samples), height)):
         peaks[rows] = np.maximum(parts[rows].max(axis=1), -parts[rows].min(axis=1))
     return np.asarray(20 * np.log10(np.maximum(peaks, 1e-10)), parts.dtype)
-
-
-def _row_blocks(samples: ComplexArray) -> list[slice]:
-    """Runs of rows that stay in the processor's cache from one pass over them to the next."""
-    height = max(BLOCK_SAMPLES // (2 * max(samples[0].size, 1)), 1)
-    return [slice(row, row + height) for row in range(0, len(samples), height)]

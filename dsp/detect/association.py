@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tbmimo.dsp.array.least_squares import inverse
 from tbmimo.dsp.array.peaks import peak_offset
 from tbmimo.dsp.array.steering import energy, power
 from tbmimo.dsp.detect.detector import Detections
@@ -133,14 +134,14 @@ class _Profiles:
             matches = (
                 steered.reshape(len(signals), len(gates), -1) @ weights.astype(gates.dtype)[..., None]
             )[..., 0]
-        inverse = np.linalg.inv(in_space * self._in_time * together + _RIDGE * np.eye(len(signals)))
-        amplitudes = inverse @ matches
+        unmixing = inverse(in_space * self._in_time * together, _RIDGE)
+        amplitudes = unmixing @ matches
         if (residue := self._detections.residue) is not None and len(fitted := residue.gates):
             # In these gates the background is one more column in each cluster's fit.
             patterns = residue.nuisance[fitted].reshape(len(fitted), -1)
             norms = np.sqrt(energy(patterns) * gates.shape[2])
             overlaps = (weights @ patterns.T) * signals.conj().sum(axis=1)[:, None] / norms
-            imitation = inverse @ overlaps
+            imitation = unmixing @ overlaps
             own = residue.scales[fitted] * norms - together @ (overlaps.conj() * amplitudes[:, fitted])
             distinct = 1 - together @ (overlaps.conj() * imitation).real
             amplitudes[:, fitted] -= imitation * own / np.maximum(distinct, _RIDGE)
@@ -160,8 +161,7 @@ class _Profiles:
         return np.asarray((shares * power(self._in_time) * ~self._together * self.energies).max(axis=1))
 
     def drop_duplicates(self, real: BoolArray, distances: RealArray) -> None:
-        """Of two reports of one target keep the one at less distance from its cluster, and of two parts of one
-        the stronger."""
+        """Of two reports of a target keep the one nearer its cluster, and of two parts of it the stronger."""
         alike, peaks = power(self._in_space), self.peaks
         if not np.count_nonzero(same := (alike > _ALIKE) & ~self._together):
             return
@@ -175,7 +175,7 @@ class _Profiles:
         better = same & np.where(np.abs(peaks[:, None] - peaks) < 1, nearer, stronger)
         for index in (better.any(axis=1) & real).nonzero()[0].tolist():
             if len(others := (better[index] & real).nonzero()[0]) == 1:
-                # This cluster may have resolved two targets that the other saw as one. The likest is that one.
+                # This cluster may have resolved what the other saw as one. Only the most alike is that one.
                 mates = self._together[index] & same[:, others[0]]
                 real[index] = (alike[mates, others[0]] > alike[index, others[0]]).any()
             else:

@@ -27,7 +27,7 @@ def f_quantile(values: RealArray | int, dof: Values, chance: float) -> Values:
     """What the energy of so many values of noise exceeds by this chance, in units of a noise power that was
     itself measured on `dof` values. Their ratio has an F distribution."""
     if not isinstance(dof, np.ndarray):
-        return _one_f_quantile(values, dof, chance)
+        return _one_f_quantile(cast(int, values), dof, chance)
     dof = np.maximum(dof, 0.5)
     quantile: RealArray = dof * np.expm1(-math.log(chance) / dof)
     if np.count_nonzero(several := np.greater(values, 1)):

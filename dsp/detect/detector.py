@@ -160,8 +160,8 @@ class _Search:
     def _thresholds(self, level: RealArray, sidelobes: RealArray) -> RealArray:
         """(2, G, Q): what a cell's energy must exceed, and what its best beam must."""
         size, receivers = self._manifold.size, self._bench.shape[2]
-        # The level's own scatter raises a threshold, as in any CFAR test. A quartile is as certain as the mean
-        # of half as many values.
+        # The level's own scatter raises a threshold, as in any CFAR test. A quartile is as certain as the
+        # mean of half as many values.
         dof, loudest = size * level.size / 2, level * self._bench.uncertainty.noise_spread
         needed = np.empty((2, *level.shape))
         needed[0] = loudest * f_quantile(size, dof, self._rate / self._slow.pulses) + 2 * sidelobes
@@ -232,7 +232,7 @@ class _Search:
 
 
 def _between_bins(outputs: ComplexArray, powers: RealArray, best: RealArray, needed: RealArray) -> None:
-    """Raise the best beams' powers (G, Q) where a tone between two bins could lift them over the threshold."""
+    """Raise the best beams' powers (G, Q) where a tone between two bins could lift them to `needed`."""
     rows, bins = ((best > _SCALLOP * needed) & (best < needed)).nonzero()
     if outputs.shape[1] > 2 and len(rows):
         three = outputs[rows, (bins + AROUND) % outputs.shape[1], powers[rows, bins].argmax(axis=1)]

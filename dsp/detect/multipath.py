@@ -8,8 +8,8 @@ import numpy as np
 from tbmimo.dsp.array.manifold import manifold_of
 from tbmimo.dsp.array.slow_time import SlowTime
 from tbmimo.dsp.detect.background import FEW_CHANNELS, path_change
-from tbmimo.dsp.detect.bodies import resolves_limbs
 from tbmimo.dsp.detect.detector import Detections
+from tbmimo.dsp.detect.walkers import resolves_limbs
 from tbmimo.model.arrays import BoolArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.frame import Frame

@@ -36,14 +36,14 @@ def order_statistic(powers: RealArray, dof: float, quartile: bool = False) -> Re
 
 
 def frame_levels(powers: RealArray, size: int, moving_only: bool) -> tuple[RealArray, RealArray]:
-    """From cells' mean powers (G, Q) over so many channels: the noise at each gate (G, 1), and (Q,) what fills
-    all gates at a Doppler where that is significantly more, such as a spur or dense clutter."""
+    """From cells' mean powers (G, Q) over so many channels: the noise at each gate (G, 1), and (Q,) what
+    fills all gates at a Doppler where that is significantly more, such as a spur or dense clutter."""
     gates, pulses = powers.shape
     moving = powers[:, 1:] if moving_only and pulses > 1 else powers
     level = max(float(order_statistic(moving.ravel(), size, quartile=True)), _ROUNDING * powers.max(), 1e-300)
     if gates < MIN_CFAR_GATES:
         return np.full((gates, 1), level), np.zeros(pulses)
-    local = np.zeros((gates, 1))
+    local: RealArray = np.zeros((gates, 1))
     if pulses >= MIN_CFAR_GATES:
         local = order_statistic(order_statistic(powers, size)[_neighbours(gates)], np.inf)[:, None]
     noise = np.where(local > level * gamma_quantile(size * pulses), local, level)

@@ -10,10 +10,10 @@ import numpy as np
 from tbmimo.dsp.array.steering import spatial_factors, with_doppler
 from tbmimo.dsp.detect.association import locate
 from tbmimo.dsp.detect.background import FEW_CHANNELS, PATH_CHANGE
-from tbmimo.dsp.detect.bodies import bodies, resolves_limbs
 from tbmimo.dsp.detect.detector import MAX_CLUSTERS, Detections, detect
 from tbmimo.dsp.detect.multipath import elevation_std_deg
 from tbmimo.dsp.detect.screening import screened
+from tbmimo.dsp.detect.walkers import bodies, resolves_limbs
 from tbmimo.dsp.doa.methods import is_ml, side_by_side
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
@@ -28,6 +28,9 @@ from tbmimo.model.result import Factors, Request, Result, Target
 _MAX_WHOLE_CLUSTERS, _MAX_WHOLE_PULSES = 8, 64
 #: A cut has a sixteenth of the bins but at least 8. Its outer three on each side are only margin.
 _CUTS, _MIN_CUT, _CUT_MARGIN = 16, 8, 3
+#: A room's bounces fit no direction, so a search there need not end by itself. For each capture it gets so
+#: many steps of its fits: about twice the time that the rest of a capture's processing takes.
+_STEPS_IN_A_ROOM = 24
 #: A peak this many gates from the leakage is more than half something else.
 _BESIDE = 0.4
 
@@ -46,10 +49,10 @@ def estimate_frame(frame: Frame, estimator: Estimator, request: Request) -> Resu
     flags, peaks = (Flag.TARGET_LIMIT,) if len(peaks) > MAX_CLUSTERS else (), peaks[:MAX_CLUSTERS]
     places = detections.places[peaks]
     tensors = axis.at(places, frame.gates)
-    shared = vars(request) | {
+    shared: dict[str, Any] = vars(request) | {
         "targets": wanted if len(peaks) == 1 else None,
         "false_alarm": request.false_alarm / axis.gates,
-        "hurried": crowded or Flag.UNCALIBRATED in frame.flags,
+        "steps": _steps(frame, crowded),
         "whitener": detections.whitener,
     }
     requests = [Request(**shared | own) for own in _per_cluster(detections, peaks, width)]
@@ -68,6 +71,14 @@ def estimate_frame(frame: Frame, estimator: Estimator, request: Request) -> Resu
         factors = found.factors and Factors(*(factor[:, :wanted] for factor in found.factors))
         found = replace(found, targets=found.targets[:wanted], factors=factors)
     return replace(found, flags=found.flags + flags) if flags else found
+
+
+def _steps(frame: Frame, crowded: bool) -> float:
+    """How much careful work a frame is worth, beyond the little that each cluster always gets."""
+    if crowded or Flag.UNCALIBRATED in frame.flags:
+        return 0
+    captures = 1 if frame.slow_time_s is None else len(frame.slow_time_s)
+    return _STEPS_IN_A_ROOM * captures if frame.bench.uncertainty.multipath_share else math.inf
 
 
 def _is_beside_leakage(detections: Detections, place: float, tensor: ComplexArray) -> bool:
@@ -152,7 +163,7 @@ def _joined(
 
 
 def _toward_edges(targets: list[Target], requests: list[Request], pulses: int) -> RealArray:
-    """How far each target lies toward the edge of its cluster's cut of the spectrum, as a share of the way."""
+    """How far each target lies toward the edge of its cluster's Doppler cut, as a share of the way."""
     if requests[0].doppler_bins is None:
         return np.zeros(len(targets))
     runs = np.array([request.doppler_bins for request in requests])

@@ -9,6 +9,7 @@ import numpy as np
 from tbmimo.calibration import corrections
 from tbmimo.calibration.conditions import require_match, staleness
 from tbmimo.calibration.empty_scene import EmptyScene
+from tbmimo.dsp.chain.bodies import Bodies
 from tbmimo.dsp.chain.gaps import fill_gaps
 from tbmimo.dsp.chain.matched_filter import MatchedFilter, advance
 from tbmimo.dsp.chain.pulses import Pulses
@@ -111,12 +112,12 @@ class Processor:
                 self._decouple = np.linalg.inv(rx.coupling).astype(np.complex64)
         if (background := calibration.background) is not None:
             self._anchor = background.anchor
-            bench, turn = self.header.bench, advance(plan.body, self._zero_lag)
+            bench, ramp = self.header.bench, advance(plan.body, self._zero_lag)
             sent = corrections.sent_bodies(self.drive, plan, len(bench.geometry.elements))
             bodies = corrections.background_bodies(background, sent, bench.config.waveform.bandwidth)
             if (residue := corrections.residue_for(background, sent)) is not None:
-                residue = self._tensor(residue[:, None], turn, None)[..., 0]
-            self._scene = EmptyScene(bench, np.moveaxis(self._tensor(bodies, turn, None), -1, 0), residue)
+                residue = self._tensor(residue[:, None], ramp)[..., 0]
+            self._scene = EmptyScene(bench, np.moveaxis(self._tensor(bodies, ramp), -1, 0), residue)
             if background.noise is not None:
                 self._max_noise = MAX_NOISE_RISE * background.noise + MIN_NOISE
 
@@ -126,7 +127,7 @@ class Processor:
         time_s, slow_time_s, times = mean_time_s(captures), None, None
         if len(captures) == 1:
             pulses = self._pulses(captures[0].samples, self._anchor)
-            gates = self._tensor(pulses.bodies[: len(self._spectra)], pulses.turn, pulses.dc)
+            gates = self._tensor(pulses.bodies.first(len(self._spectra)), pulses.phase_ramp)
             blanked, faults = pulses.blanked, self._faults(pulses)
         else:
             slow_time_s = np.array([capture.time_s - time_s for capture in captures])
@@ -174,11 +175,10 @@ class Processor:
             pulses = self._pulses(capture.samples, anchor)
             faults.append(self._faults(pulses))
             if anchor is None and not faults[-1]:
-                anchor = (
-                    pulses.alignment.gains
-                )  # With no calibration, the first sound capture sets the phase.
+                # With no calibration, the first sound capture sets the phase.
+                anchor = pulses.alignment.gains
                 pulses = self._pulses(capture.samples, anchor)
-            samples.append(self._tensor(pulses.mean_bodies()[: len(self._spectra), None], pulses.turn, None))
+            samples.append(self._tensor(pulses.mean_bodies()[: len(self._spectra), None], pulses.phase_ramp))
         gates, spoilt = np.concatenate(samples, axis=-1), np.array([bool(found) for found in faults])
         if spoilt.mean() <= MAX_FILLED:
             return gates, spoilt, ()
@@ -206,19 +206,19 @@ class Processor:
             fill_gaps(gates, blanked, times)
         return self._scene is None or self._scene.remove(gates)
 
-    def _tensor(self, bodies: ComplexArray, turn: ComplexArray, dc: ComplexArray | None) -> ComplexArray:
-        gates = self._decoded(bodies, turn, dc)
+    def _tensor(self, bodies: Bodies | ComplexArray, ramp: ComplexArray) -> ComplexArray:
+        gates = self._decoded(bodies, ramp)
         if self._late is not None:
             for s, k in np.ndindex(self._late.shape[:2]):
-                gates[:, s, k] = self._decoded(bodies, turn * self._late[s, k], dc)[:, s, k]
+                gates[:, s, k] = self._decoded(bodies, ramp * self._late[s, k])[:, s, k]
         if self._decouple is not None:
             gates = self._decouple @ gates
         if self._calibration is not None and self._calibration.channel_gain is not None:
             gates /= self._calibration.channel_gain[..., None]
         return gates
 
-    def _decoded(self, bodies: ComplexArray, turn: ComplexArray, dc: ComplexArray | None) -> ComplexArray:
-        gates = self._filter(bodies, self._spectra * turn, dc)
+    def _decoded(self, bodies: Bodies | ComplexArray, ramp: ComplexArray) -> ComplexArray:
+        gates = self._filter(bodies, self._spectra * ramp)
         shape = len(gates), *self.header.bench.shape, gates.shape[-1]
         if self._decode is not None:
             gates = self._decode.astype(np.complex64) @ gates.reshape(*shape[:2], -1)

@@ -215,7 +215,7 @@ class Qualification:
             yield Check("Orthogonality", "-", "skipped", reason)
             return
         matched = MatchedFilter.of_plan(self._plan, gate_lags(self._bench.config))
-        gates = matched(pulses.bodies[: self._bench.shape[2]], pulses.turn, pulses.dc)
+        gates = matched(pulses.bodies.first(self._bench.shape[2]), pulses.phase_ramp)
         power = np.mean(np.abs(gates.mean(axis=-1)) ** 2, axis=-1)
         own = power[:, slot, waveform].max()
         power[:, slot, waveform] = 0

@@ -39,21 +39,19 @@ def compare_lobes(disturbance: Disturbance, levels: RealArray) -> tuple[Echoes |
     own, energy, snapshots = echoes.points[rows, index], energies[rows, index], snapshots[rows, index]
     level = (levels * disturbance.inflation)[rows, index] + _TIE * energy
     # A level that was measured on few values may be far too low, but no usable array's errors exceed this.
-    sides = [side for side in (manifold.shape[2], manifold.size // manifold.shape[2]) if side > 1]
-    dof = np.where(cells.excess > 0, cells.dof, np.inf)[rows, index]
-    surely = level + (cells.max_errors[rows, index] + max_error(manifold) * energy) / min(
-        sides
-    ) * np.isfinite(dof)
+    side = min(side for side in (manifold.shape[2], manifold.size // manifold.shape[2]) if side > 1)
+    errors = (cells.max_errors + max_error(manifold) * energies) * (cells.excess > 0)
+    surely = level + errors[rows, index] / side
 
-    alias = np.rint(own[:, DOPPLER] - dopplers[rows, index]).astype(int) % len(clusters.aliases)
-    each = np.arange(len(rows))
-    powers[each, alias] *= ~clusters.grid.near(own[:, :3])
+    alias = np.rint(own[:, DOPPLER] - dopplers[rows, index]).astype(int) % clusters.aliases
+    powers[np.arange(len(rows)), alias] *= ~clusters.grid.near(own[:, :3])
     margin = surely * (DECISIVE - prior_odds(clusters, own))
-    rivalled = powers.max(axis=(1, 2)) > GRID_LOSS * (energy - margin)
-    if not len(near := np.flatnonzero(rivalled & ~(clusters.hurried & disturbance.poor[rows, index]))):
+    contested = powers.reshape(len(rows), -1).max(axis=1) > GRID_LOSS * (energy - margin)
+    if clusters.hurried:
+        contested &= ~disturbance.poor[rows, index]
+    if not len(near := contested.nonzero()[0]):
         return None, ambiguous
-    rows, index = rows[near], index[near]
-    own, level, surely, dof = own[near], level[near], surely[near], dof[near]
+    rows, index, own, level, surely = rows[near], index[near], own[near], level[near], surely[near]
     others, _ = lobes(clusters, powers[near], level, dopplers[rows, index], _LOBES)
     others[..., CURVATURE] = own[:, None, CURVATURE]
     starts = np.concatenate([own[:, None], others], axis=1).reshape(-1, 1, 5)
@@ -70,20 +68,13 @@ def compare_lobes(disturbance: Disturbance, levels: RealArray) -> tuple[Echoes |
         background=None,
     )
     variance = (fit.variance[rows] / sizes).clip(max=1e-3)[copies]
-    trials = refine(
-        alone,
-        Echoes.tones(starts, np.ones((len(starts), 1), bool), 1),
-        variance,
-        0.0,
-        manifold.angles * (1 if clusters.hurried else 3),
-    )
-    points, costs = (
-        trials.echoes.points.reshape(len(near), -1, 5),
-        trials.cost.reshape(len(near), -1) * sizes[:, None],
-    )
+    steps = manifold.angles * (1 if clusters.hurried else 3)
+    trials = refine(alone, Echoes.tones(starts, np.ones((len(starts), 1), bool), 1), variance, 0.0, steps)
+    points = trials.echoes.points.reshape(len(near), -1, 5)
+    costs = trials.cost.reshape(len(near), -1) * sizes[:, None]
     gains = costs[:, :1] - costs
     # Student's t in place of the normal distribution, where the level comes from the cell's own residual.
-    dof = np.minimum(dof, 1e9)[:, None]
+    dof = np.where(cells.excess > 0, cells.dof, 1e9)[rows, index, None]
     evidence = np.maximum(
         dof * np.log1p(np.abs(gains) / (dof * level[:, None])), np.abs(gains) / surely[:, None]
     )

@@ -9,14 +9,15 @@ from functools import cached_property
 
 import numpy as np
 
+from tbmimo.dsp.array.least_squares import inverse
 from tbmimo.dsp.array.slow_time import TRUE_PEAK, hann
-from tbmimo.dsp.array.steering import power
+from tbmimo.dsp.array.steering import energy, power
 from tbmimo.dsp.detect.cfar import f_quantile, gamma_quantile
 from tbmimo.dsp.detect.noise import noise_along_doppler
 from tbmimo.dsp.detect.spill import MAX_DRIFT, Cells, max_error
 from tbmimo.dsp.doa.ml.fit import Fit
 from tbmimo.dsp.doa.ml.model import DYNAMIC_RANGE, bin_energies
-from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
+from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 
 #: Receivers' noise is never quite independent, so a band must have this share of its power more in one beam,
 #: however long it is observed: the "SNR wall" of Tandra and Sahai (2008).
@@ -25,6 +26,8 @@ _SNR_WALL = 0.1
 _FRAME_DOF = 100
 #: Signals that share more than this of their power are in one cell: tones within half a Doppler bin.
 SAME_CELL = 0.4
+#: Steering vectors that share so much of their power are within a tenth of a beamwidth: sinc(0.1)^2.
+SAME_DIRECTION = 0.97
 #: A fit that a random snapshot allows with this chance proves nothing.
 _BY_CHANCE = 0.05
 #: Noise is alike in all beams. A level that falls to a quarter once one beam is left out was no noise.
@@ -35,10 +38,10 @@ _TINY = 1e-100
 def _beside_strongest(residual: ComplexArray) -> RealArray:
     """The energy (B, Q) of a residual (B, P, F, Q) outside the direction of its strongest snapshot."""
     flat = residual.reshape(*residual.shape[:2], -1)
-    energy = power(flat).sum(axis=1)
-    top = flat[np.arange(len(flat)), :, energy.argmax(axis=1)]
-    along = power(top.conj()[:, None] @ flat)[:, 0] / (energy.max(axis=1, keepdims=True) + _TINY)
-    return np.asarray(np.maximum(energy - along, 0).reshape(len(flat), *residual.shape[2:]).sum(axis=1))
+    each = bin_energies(flat)
+    top = flat[np.arange(len(flat)), :, each.argmax(axis=1)]
+    along = power(top.conj()[:, None] @ flat)[:, 0] / (each.max(axis=1, keepdims=True) + _TINY)
+    return np.asarray(np.maximum(each - along, 0).reshape(len(flat), *residual.shape[2:]).sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,42 +69,43 @@ class Disturbance:
         #: (B, Q): the residual's energy in each Doppler bin, and its degrees of freedom there.
         self.energy: RealArray = bin_energies(fit.residual)
         #: (B, L, Q): how each echo is spread over the bins.
-        self.support = np.where(fit.extended[..., None], echoes.bands, power(fit.tones))
+        self.support = power(fit.tones) + echoes.bands
         # Each real parameter takes up half a complex value.
-        taken = columns + ~fit.extended * (clusters.manifold.angles + (pulses > 1)) / 2
-        dof = size * columns - (taken[:, None] @ self.support)[:, 0]
+        taken = columns + ~fit.extended * ((clusters.manifold.angles + (pulses > 1)) / 2)
+        dof, slow = size * columns - (taken[:, None] @ self.support)[:, 0], clusters.slow
         if clusters.background is not None:
-            dof -= clusters.background.reshape(len(dof), -1).any(axis=1, keepdims=True) * power(
-                clusters.slow.static
-            )
-        self.dof = (
-            np.maximum(dof, 0.5)
-            / clusters.slow.noise_gain
-            * (1 - clusters.slow.moving_only * (clusters.slow.dopplers == 0))
-        )
+            dof -= clusters.background.reshape(len(dof), -1).any(axis=1, keepdims=True) * power(slow.static)
+        self.dof = np.maximum(dof, 0.5) / slow.noise_gain
+        if slow.moving_only:
+            self.dof[:, 0] = 0
         #: (B, L)
         self.energies = fit.energies
         # A cut is too short to tell noise from echoes.
-        noise = dof = np.zeros(self.dof.shape)
-        if not clusters.slow.is_cut:
-            residual, kept = self.without_errors
-            noise, dof = noise_along_doppler(
-                self.energy if residual is fit.residual else bin_energies(residual), self.dof * kept
-            )
-            if size > 2 and (noise > _ONE_BEAM * noise.min(axis=1, keepdims=True)).any():
-                # A band of Dopplers that lies in one beam is an echo, such as a walker's, and no noise.
-                beside = _beside_strongest(residual)
-                rest, rest_dof = noise_along_doppler(beside, self.dof * kept * (1 - 1 / size))
-                is_echo = noise > _ONE_BEAM * rest
-                noise, dof = np.where(is_echo, rest, noise), np.where(is_echo, rest_dof, dof)
-        floor = clusters.floor * clusters.slow.noise_gain
+        noise, dof = np.zeros((2, *self.dof.shape)) if slow.is_cut else self._measured_noise()
+        floor = clusters.floor * slow.noise_gain
         agrees = noise <= floor * gamma_quantile(dof, 2.0)
         #: (B, Q): the power in one entry of each bin, and the degrees of freedom that it was measured on.
         self.noise: RealArray = np.maximum(np.where(agrees, floor, noise), DYNAMIC_RANGE)
-        self.noise_dof: RealArray = np.where(agrees, np.maximum(dof, _FRAME_DOF), dof)
+        self.noise_dof: RealArray = np.maximum(dof, _FRAME_DOF * agrees)
+        #: (B,): the noise power in one entry.
+        self.mean_noise: RealArray = self.noise.sum(axis=1) / (pulses * slow.noise_gain)
+
+    def _measured_noise(self) -> tuple[RealArray, RealArray]:
+        """What the residual shows of the noise in each bin (B, Q), and on how many degrees of freedom."""
+        (residual, kept), size = self.without_errors, self.fit.clusters.manifold.size
+        left = self.energy if residual is self.fit.residual else bin_energies(residual)
+        noise, dof = noise_along_doppler(left, self.dof * kept)
+        if size > 2 and np.count_nonzero(noise > _ONE_BEAM * noise.min(axis=1, keepdims=True)):
+            # A band of Dopplers that lies in one beam is an echo, such as a walker's, and no noise.
+            rest, rest_dof = noise_along_doppler(
+                _beside_strongest(residual), self.dof * kept * (1 - 1 / size)
+            )
+            is_echo = noise > _ONE_BEAM * rest
+            noise, dof = np.where(is_echo, rest, noise), np.where(is_echo, rest_dof, dof)
+        return noise, dof
 
     @cached_property
-    def without_errors(self) -> tuple[ComplexArray, RealArray]:
+    def without_errors(self) -> tuple[ComplexArray, RealArray | float]:
         """The residual without all that follows an echo's slow-time signal, in any channel; and the share
         (B, Q) of each bin's noise that it keeps.
 
@@ -109,14 +113,17 @@ class Disturbance:
         """
         fit, (count, size, columns, pulses) = self.fit, self.fit.residual.shape
         if not 0 < 2 * (width := self.energies.shape[1]) <= columns * pulses:
-            return fit.residual, np.ones((count, pulses))
+            return fit.residual, 1.0
         units = fit.signals.reshape(count, width, -1) * (self.energies[..., None] + _TINY) ** -0.5
         adjoint, residual = units.conj().swapaxes(1, 2), fit.residual.reshape(count, size, -1)
         followers = residual @ adjoint
-        if (power(followers).sum(axis=1) < 2 * self.energy.mean(axis=1, keepdims=True) / columns).all():
-            return fit.residual, np.ones((count, pulses))
-        duals = np.linalg.inv(units @ adjoint + 1e-6 * np.eye(width)) @ units
-        kept = 1 - (units.conj() * duals).real.sum(axis=1).reshape(count, columns, pulses).mean(axis=1)
+        mean = self.energy.sum(axis=1, keepdims=True) / (columns * pulses)
+        if not np.count_nonzero(energy(followers.swapaxes(1, 2)) >= 2 * mean):
+            return fit.residual, 1.0
+        duals = inverse(units @ adjoint, 1e-6) @ units
+        kept = (
+            1 - (units.conj() * duals).real.sum(axis=1).reshape(count, columns, pulses).sum(axis=1) / columns
+        )
         return (residual - followers @ duals).reshape(fit.residual.shape), kept * (kept > 0.1)
 
     @cached_property
@@ -125,11 +132,6 @@ class Disturbance:
         if self.fit.clusters.slow.is_cut or self.energy.shape[1] < 8:
             return np.zeros(self.energy.shape, bool)
         return np.asarray(bin_energies(hann(self.fit.residual)) < TRUE_PEAK * self.energy)
-
-    @property
-    def mean_noise(self) -> RealArray:
-        """(B,): the noise power in one entry."""
-        return np.asarray(self.noise.mean(axis=1) / self.fit.clusters.slow.noise_gain)
 
     @cached_property
     def imbalance(self) -> RealArray:
@@ -151,66 +153,62 @@ class Disturbance:
         """
         fit, clusters = self.fit, self.fit.clusters
         manifold, (count, size, columns, pulses) = clusters.manifold, clusters.data.shape
-        powers = power(signals).sum(axis=2)
-        energy = powers.sum(axis=2) + _TINY
-        shares = powers / energy[..., None]
-        units = signals.reshape(count, -1, columns * pulses).conj() * energy[..., None] ** -0.5
+        powers = power(signals[:, :, 0]) if columns == 1 else power(signals).sum(axis=2)
+        whole = powers.sum(axis=2) + _TINY
+        shares = powers / whole[..., None]
+        units = signals.reshape(count, -1, columns * pulses).conj() * whole[..., None] ** -0.5
         residual = units @ fit.residual.reshape(count, size, -1).swapaxes(1, 2)
         held = units @ fit.signals.reshape(count, -1, columns * pulses).swapaxes(1, 2)
-        coherence = power(held) / (self.energies[:, None] + _TINY)
-        overlaps = coherence
+        overlaps = coherence = power(held) / (self.energies[:, None] + _TINY)
         if fit.segments is not None:
             overlaps = np.where(fit.extended[:, None], shares @ self.support.swapaxes(1, 2), coherence)
-        dof = size - overlaps.sum(axis=2) - coherence.sum(axis=2) * (manifold.angles / 2)
+        dof = size - (overlaps + coherence * (manifold.angles / 2)).sum(axis=2)
         if removed is None:
-            held = held * (1 - np.eye(held.shape[1]))
+            held.reshape(count, -1)[:, :: held.shape[1] + 1] = 0
         else:
-            residual = residual - np.vecdot(steering, residual)[..., None] * steering
+            residual -= np.vecdot(steering, residual)[..., None] * steering
             dof -= 1 + manifold.angles / 2
-        others, background = held @ fit.steering, np.zeros(energy.shape)
-        max_errors = max_error(manifold) * power(held).sum(axis=2)
+        others, background = held @ fit.steering, np.zeros(whole.shape)
+        max_errors = max_error(manifold) * energy(held)
         if clusters.background is not None and fit.scale is not None:
             static = units.reshape(signals.shape) @ clusters.slow.static
-            whole = (static * (1 + fit.scale[:, None, None])) @ clusters.background.swapaxes(1, 2)
-            background = np.vecdot(whole, whole).real
-            others, max_errors = (
-                others + whole * (MAX_DRIFT / max_error(manifold)) ** 0.5,
-                max_errors + MAX_DRIFT * background,
-            )
-            dof -= power(static).sum(axis=2) * (background > 0)
+            in_cell = (static * (1 + fit.scale[:, None, None])) @ clusters.background.swapaxes(1, 2)
+            background = energy(in_cell)
+            others += in_cell * (MAX_DRIFT / max_error(manifold)) ** 0.5
+            max_errors += MAX_DRIFT * background
+            dof -= energy(static) * (background > 0)
 
-        noise, noise_dof = (shares @ np.stack([self.noise, self.noise_dof], axis=2)).transpose(
-            2, 0, 1
-        ) + _TINY
-        bins = support.sum(axis=2)
-        amplitudes = columns * np.where(extended, np.maximum(bins / clusters.slow.noise_gain, 1), 1)
-        level, level_dof, wall, evenness = noise, noise_dof, np.zeros(1), np.ones(1)
-        if columns > 1 or extended.any():
+        noise, noise_dof = (np.vecdot(shares, part[:, None]) + _TINY for part in (self.noise, self.noise_dof))
+        if columns == 1 and not np.count_nonzero(extended):
+            amplitudes, level, net = np.ones(whole.shape), noise, whole
+            needed = noise * f_quantile(1, noise_dof, clusters.chance)
+        else:
+            bins = np.maximum(support.sum(axis=2) / clusters.slow.noise_gain, 1)
+            amplitudes = columns * np.where(extended, bins, 1)
             # Many amplitudes are tested against the other beams of their own bins, whatever those hold.
-            own, own_dof = (support @ np.stack([self.energy, self.dof], axis=2)).transpose(2, 0, 1)
+            own, own_dof = np.vecdot(support, self.energy[:, None]), np.vecdot(support, self.dof[:, None])
             if removed is not None:
                 own, own_dof = np.maximum(own - removed, 0), own_dof - amplitudes
-            own = np.maximum(
-                own / np.maximum(own_dof, 0.5), np.vecdot(shares, clusters.floor[:, None]) + DYNAMIC_RANGE
-            )
+            floor = np.vecdot(shares, clusters.floor[:, None]) + DYNAMIC_RANGE
+            own = np.maximum(own / np.maximum(own_dof, 0.5), floor)
             # In coloured noise the loudest bins count the most, so they act as fewer (Satterthwaite, 1946).
-            first, second = (support @ np.stack([self.noise, self.noise**2], axis=2)).transpose(2, 0, 1)
-            evenness = np.where(extended, first**2 / (second * bins + _TINY), 1).clip(1 / amplitudes, 1)
+            first, second = (
+                np.vecdot(support, self.noise[:, None]),
+                np.vecdot(support, self.noise[:, None] ** 2),
+            )
+            evenness = np.where(extended, first**2 / (second * support.sum(axis=2) + _TINY), 1)
+            evenness = np.minimum(np.maximum(evenness, 1 / amplitudes), 1)
             own_dof = own_dof * evenness
             # What a target's own errors may leave in those beams is no noise.
             is_loud = own > noise * gamma_quantile(own_dof, 2.0)
-            counts = extended | ((columns > 1) & is_loud & (own * own_dof > max_error(manifold) * energy))
+            counts = extended | ((columns > 1) & is_loud & (own * own_dof > max_error(manifold) * whole))
             level, level_dof = np.where(counts, own, noise), np.where(counts, own_dof, noise_dof)
-            noise = np.where(extended, own, noise)
             # Unequal noise is the same in every beam, until another band has taken one beam away.
-            beside = np.minimum(
-                ((overlaps * fit.extended[:, None]).sum(axis=2) - (removed is None)).clip(0), 1
-            )
-            wall = extended * amplitudes * (1 + _SNR_WALL + beside * self.imbalance[:, None])
-        needed = level * np.maximum(
-            f_quantile(amplitudes * evenness, level_dof, clusters.chance) / evenness, wall
-        )
-        net = np.maximum(energy - (amplitudes - 1) * level, 0)
+            beside = (overlaps * fit.extended[:, None]).sum(axis=2) - (removed is None)
+            wall = 1 + _SNR_WALL + np.minimum(np.maximum(beside, 0), 1) * self.imbalance[:, None]
+            quantile = f_quantile(amplitudes * evenness, level_dof, clusters.chance) / evenness
+            needed = level * np.maximum(quantile, extended * amplitudes * wall)
+            noise, net = np.where(extended, own, noise), np.maximum(whole - (amplitudes - 1) * level, 0)
         cells = Cells(
             manifold, steering, others, residual, net, max_errors, np.maximum(dof, 0.5), noise, noise_dof
         )
@@ -249,19 +247,23 @@ class Disturbance:
         return np.asarray((self.of_echoes.coherence > SAME_CELL) & active[:, None] & active[..., None])
 
     @cached_property
+    def crowds(self) -> IntArray:
+        """(B, L): how many echoes share each one's cell."""
+        return np.asarray(self.mates.sum(axis=2))
+
+    @cached_property
     def scrambled(self) -> BoolArray:
         """(B, L): which cells are one echo behind large phase errors, however many echoes were fitted.
 
         Such an echo has its usual magnitude on every channel. Several true ones interfere, and do not.
         """
         cells, steering = self.of_echoes.cells, self.fit.steering
-        if (
-            not (cells.excess.any() or self.mates.sum(axis=2).max() > 1)
-            or self.fit.clusters.background is not None
+        if self.fit.clusters.background is not None or not np.count_nonzero(
+            (cells.excess > 0) | (self.crowds > 1)
         ):
             return np.zeros(cells.excess.shape, bool)
         whole = cells.others + cells.residual + np.sqrt(self.energies)[..., None] * steering
-        total, size = np.vecdot(whole, whole).real, steering.shape[2]
+        total, size = energy(whole), steering.shape[2]
         in_magnitude = total - np.vecdot(np.abs(steering), np.abs(whole)) ** 2
         in_all = total - power(np.vecdot(steering, whole))
         # Other echoes put half of what they add into the magnitudes. Phase errors put nothing there.
@@ -278,8 +280,8 @@ class Disturbance:
 
         Each choice of n among the array's directions leaves less than a share s with the chance s^dof.
         """
-        cells, crowd = self.of_echoes.cells, self.mates.sum(axis=2)
-        if crowd.max() < 2:
+        cells, crowd = self.of_echoes.cells, self.crowds
+        if not np.count_nonzero(crowd > 1):
             return np.zeros(crowd.shape, bool)
         directions = 2 * np.prod(1 + 2 * cells.manifold.widths)
         # A weak echo's place is settled by what the stronger ones leave, so the count starts from each in
@@ -294,29 +296,34 @@ class Disturbance:
     @cached_property
     def slopes(self) -> ComplexArray:
         """(B, L, angles, P): the unit vectors along which each echo's angles change its steering vector."""
-        steering, slopes = (
-            self.fit.steering[:, :, None],
-            self.fit.jacobian[:, :, 1 : 1 + self.fit.clusters.manifold.angles],
-        )
+        steering = self.fit.steering[:, :, None]
+        slopes = self.fit.jacobian[:, :, 1 : 1 + self.fit.clusters.manifold.angles]
         slopes = slopes - np.vecdot(steering, slopes)[..., None] * steering
-        return np.asarray(slopes * (np.vecdot(slopes, slopes).real[..., None] + _TINY) ** -0.5)
+        return np.asarray(slopes * (energy(slopes)[..., None] + _TINY) ** -0.5)
 
     @cached_property
     def glint(self) -> RealArray:
         """(B, L): the residual's energy along each echo's slopes. An echo with a width in angle leaves
         that."""
-        return np.asarray(
-            power(np.vecdot(self.slopes, self.of_echoes.cells.residual[:, :, None])).sum(axis=2)
-        )
+        return energy(np.vecdot(self.slopes, self.of_echoes.cells.residual[:, :, None]))
 
     @cached_property
     def poor(self) -> BoolArray:
         """(B, L): which echoes lie in a cell that the model does not explain."""
         cells = self.of_echoes.cells
-        if not cells.excess.any():
+        if not np.count_nonzero(cells.excess):
             return self.scrambled
         gross = cells.is_gross(cells.excess - (self.mates @ self.glint[..., None])[..., 0])
         return np.asarray((gross | self.scrambled) & self.fit.echoes.active)
+
+    def _cancelling(self) -> BoolArray:
+        """(B, L, L): where the second of two echoes in one beam and cell is stronger than their whole
+        cluster; or, in one direction, stronger than their sum."""
+        fit, energies, alike = self.fit, self.energies[:, None], power(self.fit.spatial)
+        pairs = (self.of_echoes.overlaps > SAME_CELL) & (alike > 0.5) & (energies > 1)
+        signals = fit.signals.reshape(*self.energies.shape, -1)
+        cross = 2 * (fit.spatial * (signals.conj() @ signals.swapaxes(1, 2))).real
+        return np.asarray(pairs | ((alike > SAME_DIRECTION) & (self.energies[..., None] + cross < 0)))
 
     @cached_property
     def thresholds(self) -> RealArray:
@@ -324,24 +331,24 @@ class Disturbance:
 
         The strongest of a cell is no ghost of the others. If the cell is poor it stays, to carry the flag.
         """
-        test, manifold = self.of_echoes, self.fit.clusters.manifold
-        stronger = (self.mates & (self.energies[:, None] > self.energies[..., None])).any(axis=2)
-        principal = ~stronger & (max_error(manifold) * self.energies > test.cells.max_errors * 0.25)
-        principal |= (
-            ~stronger & self.poor & (max_error(manifold) * self.energies > MAX_DRIFT * test.background)
+        test, cells, active = self.of_echoes, self.of_echoes.cells, self.fit.echoes.active
+        if active.shape[1] == 1 and self.fit.clusters.background is None:
+            return test.threshold
+        errors, weaker = (
+            max_error(cells.manifold) * self.energies,
+            self.energies[:, None] > self.energies[..., None],
         )
-        # An echo stronger than its whole cluster is half of a cancelling pair. That takes an exact fit, and
-        # an order of magnitude more evidence.
-        pairs = (test.overlaps > SAME_CELL) & (power(self.fit.spatial) > 0.5) & (self.energies > 1)[:, None]
-        cancels = (pairs & (self.energies[:, None] > self.energies[..., None])).any(axis=2)
-        cancels &= (test.cells.excess > 0) | (self.statistics < 10 * test.threshold)
-        if not cancels.any() and not self.poor.any():
-            if (principal | ~self.fit.echoes.active).all():
+        principal = (errors > cells.max_errors / 4) | (self.poor & (errors > MAX_DRIFT * test.background))
+        principal &= ~(self.mates & weaker).any(axis=2)
+        # To stand, a cancelling pair takes an exact fit, and an order of magnitude more evidence.
+        cancels = (self._cancelling() & weaker).any(axis=2)
+        cancels &= (cells.excess > 0) | (self.statistics < 10 * test.threshold)
+        if not np.count_nonzero(cancels | self.poor):
+            if not np.count_nonzero(active & ~principal):
                 return test.threshold
-            # A ghost has at most a few times the errors' mean energy. That bound is enough for echoes far
-            # above it.
-            bound = test.threshold + 6 * (test.cells.max_errors + test.cells.excess)
-            if ((self.statistics > bound * self.inflation**3) | ~self.fit.echoes.active).all():
+            # A ghost has at most a few times the errors' mean energy. That is enough for echoes far above it.
+            bound = test.threshold + 6 * (cells.max_errors + cells.excess)
+            if not np.count_nonzero(active & (self.statistics <= bound * self.inflation**3)):
                 return np.asarray(bound)
-        spill = np.where(self.poor, np.inf, test.cells.spill())
+        spill = np.where(self.poor, np.inf, cells.spill())
         return np.asarray(test.threshold + np.where(cancels, np.inf, np.where(principal, 0, spill)))

@@ -5,7 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from tbmimo.dsp.array.steering import power
+from tbmimo.dsp.array.least_squares import inverse, loaded
+from tbmimo.dsp.array.steering import energy, power
 from tbmimo.dsp.detect.cfar import gamma_quantile
 from tbmimo.dsp.detect.spill import error_energies
 from tbmimo.dsp.doa.ml.disturbance import Disturbance
@@ -23,9 +24,9 @@ def _student(dof: RealArray) -> RealArray:
     return np.asarray((1 + 0.65 / dof + 0.4 / dof**2) ** 2)
 
 
-def _beyond(energy: RealArray, dof: RealArray, noise: RealArray) -> RealArray:
+def _beyond(left: RealArray, dof: RealArray, noise: RealArray) -> RealArray:
     """The power in each of `dof` values beyond the noise, where it is two standard deviations."""
-    level = energy / np.maximum(dof, 0.5)
+    level = left / np.maximum(dof, 0.5)
     return np.asarray((level * _student(dof) - noise) * (level > noise * gamma_quantile(dof, 2.0)))
 
 
@@ -42,24 +43,32 @@ def error_levels(disturbance: Disturbance) -> RealArray:
     dof = dimensions[:, None, None] - (manifold.size - 1 - cells.dof) / len(dimensions)
     # A kind with hardly any left borrows one from the mean of all.
     pooled = held[..., 0].sum(axis=0) / np.maximum(dof.sum(axis=0), 0.5)
-    dof = np.maximum(dof, 0)
-    kinds = _beyond(held[..., 0] + pooled, np.minimum(dof + 1, dof.sum(axis=0)), cells.noise) * np.minimum(
-        1, dof.sum(axis=0) / (dof + 1)
+    total = (dof := np.maximum(dof, 0)).sum(axis=0)
+    borrowed = np.minimum(dof + 1, total)
+    # The last row is the residual as a whole.
+    beyond = _beyond(
+        np.concatenate([held[..., 0] + pooled, cells.left[None]]),
+        np.concatenate([borrowed, cells.dof[None]]),
+        cells.noise,
     )
-    even = _beyond(cells.left, cells.dof, cells.noise)
-    structured = (even[..., None] + (np.maximum(kinds - even, 0)[..., None] * held[..., 1:]).sum(axis=0)).max(
-        axis=2
-    )
-    if len(dimensions) == 1:
-        structured = structured * (dof[0] >= 1) * (cells.excess > 0)
-    # Only errors of phase move an angle. Those levels take them to be half of all, and they are often more.
-    errors = cells.residual * echoes.conj()
-    in_phase = np.sum(errors.imag**2, axis=2) / (np.vecdot(errors, errors).real + _TINY)
-    levels = np.maximum(structured, even) * np.maximum(2 * in_phase, 1)
-    # What lies along a slope in quadrature is a sample of what lies along it in phase, and moves the angle.
-    levels = np.maximum(levels, (cells.excess > 0) * (disturbance.glint > cells.left / 2) * disturbance.glint)
-    if (doubtful := disturbance.mates & disturbance.overfitted[:, None]).any():
+    levels = even = beyond[-1]
+    if np.count_nonzero(beyond):
+        kinds = np.maximum(beyond[:-1] * borrowed / (dof + 1) - even, 0)
+        structured = even + (kinds[..., None] * held[..., 1:]).sum(axis=0).max(axis=2)
+        if len(dimensions) == 1:
+            structured *= (dof[0] >= 1) * (cells.excess > 0)
+        # Only errors of phase move an angle. Those levels take them to be half of all; they are often more.
+        errors = cells.residual * echoes.conj()
+        levels = np.maximum(structured, even) * np.maximum(
+            2 * energy(errors.imag) / (energy(errors) + _TINY), 1
+        )
+    if np.count_nonzero(cells.excess):
+        # What lies along a slope in quadrature is a sample of what lies in phase, which moves the angle.
+        glint = disturbance.glint
+        levels = np.maximum(levels, glint * ((cells.excess > 0) & (glint > cells.left / 2)))
+    if np.count_nonzero(disturbance.overfitted):
         # Echoes that may fit by chance have soaked up the residual that should widen the others' error bars.
+        doubtful = disturbance.mates & disturbance.overfitted[:, None]
         soaked = (doubtful @ disturbance.statistics[..., None])[..., 0] * ~disturbance.overfitted
         levels = np.maximum(levels, soaked / (cells.dof + doubtful.sum(axis=2)))
     # Where the model fails, nothing says that the residual spreads evenly.
@@ -86,12 +95,11 @@ def covariances(disturbance: Disturbance, levels: RealArray) -> tuple[RealArray,
     scale = np.sqrt(2 / levels).repeat(parameters, axis=1)
     # No parameter is less known than to ten times its whole range.
     fisher = fit.information[0] * scale[:, None] * scale[..., None]
-    fisher += (fit.structure.precisions.reshape(count, -1, 1) + 1e-2) * np.eye(width * parameters)
+    fisher = loaded(fisher, fit.structure.precisions.reshape(count, -1) + 1e-2)
     norms = np.abs(fisher.diagonal(0, 1, 2)) ** -0.5
     norms = norms[:, None] * norms[..., None]
-    inverse = np.linalg.inv(fisher * norms + 1e-13 * np.eye(width * parameters)) * norms
-    each = np.arange(width)
-    blocks = inverse.reshape(count, width, parameters, width, parameters)[:, each, :, each].swapaxes(0, 1)
+    whole = (inverse(fisher * norms, 1e-13) * norms).reshape(count, width, parameters, width, parameters)
+    blocks = whole.diagonal(0, 1, 3).transpose(0, 3, 1, 2)
     covariance = blocks[..., :angles, :angles] + _unseen(disturbance)
     return covariance, np.abs(blocks[..., -1, -1])
 
@@ -104,12 +112,12 @@ def _unseen(disturbance: Disturbance) -> RealArray:
     """
     fit, manifold = disturbance.fit, disturbance.fit.clusters.manifold
     known, use_rx = manifold.bench.uncertainty, "B" in manifold.parts
-    tangents = manifold.tangents(fit.echoes.points)
-    if manifold.bench.geometry.is_flat:
-        tangents = tangents * [1, 1, 0]
     blind = disturbance.of_echoes.cells.dof < 1.25
     whole, pointing = (_direction_covariance(manifold.bench, use_rx, channels) for channels in (True, False))
     directions = np.where((blind | known.measured)[..., None, None], whole, pointing)
+    if manifold.bench.geometry.is_flat:
+        return np.asarray(directions[..., : manifold.angles, : manifold.angles])
+    tangents = manifold.tangents(fit.echoes.points)
     return np.asarray(tangents @ directions @ tangents.swapaxes(2, 3))
 
 

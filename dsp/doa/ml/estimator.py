@@ -12,7 +12,7 @@ from tbmimo.dsp.doa.ml.ambiguities import compare_lobes
 from tbmimo.dsp.doa.ml.disturbance import Disturbance
 from tbmimo.dsp.doa.ml.errors import error_levels
 from tbmimo.dsp.doa.ml.fit import Fit, refine
-from tbmimo.dsp.doa.ml.model import DYNAMIC_RANGE, Clusters, Echoes
+from tbmimo.dsp.doa.ml.model import DYNAMIC_RANGE, Budget, Clusters, Echoes
 from tbmimo.dsp.doa.ml.prepare import clusters_of
 from tbmimo.dsp.doa.ml.receivers import receiver_weights, silent_receivers
 from tbmimo.dsp.doa.ml.report import results_of
@@ -30,6 +30,9 @@ MAX_TARGETS = 64
 _DEFOCUS = 3.0
 #: A free receive model can only be seen to fit with so many transmit channels.
 _MIN_FREE_CHANNELS = 4
+#: The other curvatures that are then tried, as multiples of the gate's, nearest first.
+_REFOCUS = 2 ** np.array([-0.5, 0.5, -1, 1, 1.5])
+_DOUBTS = {Flag.POOR_FIT, Flag.AMBIGUOUS}
 
 
 def ml(tensor: ComplexArray, bench: Bench, request: Request, /) -> Result:
@@ -40,69 +43,60 @@ def ml(tensor: ComplexArray, bench: Bench, request: Request, /) -> Result:
 def ml_side_by_side(tensors: ComplexArray, bench: Bench, requests: Sequence[Request]) -> list[Result]:
     """`ml` on tensors (B, S, K, N, Q) of one frame. Their requests differ only in range, floor and
     nuisance."""
-    peaks = np.abs(tensors).max(axis=(1, 2)).max(axis=2)
-    if not np.isfinite(peaks).all() or not peaks.any():
+    peaks = np.abs(tensors).reshape(len(tensors), -1).max(axis=1)
+    if not 0 < peaks.max() < np.inf:
         return [Result("ml", (), flags=(Flag.BAD_DATA,))] * len(tensors)
-    if not (live := peaks.any(axis=0)).all():
+    # One sample of each receiver nearly always shows that none is all zero.
+    if np.count_nonzero(live := tensors[0, 0, 0, :, 0] != 0) < len(live):
+        live = np.asarray(tensors.any(axis=(0, 1, 2, 4)))
+    if np.count_nonzero(live) < len(live):
         return _without_dead(tensors, bench, requests, live)
-    clusters, sizes = clusters_of(tensors, peaks.max(axis=1), bench, requests, bench.rx_calibrated)
+    clusters, sizes = clusters_of(tensors, peaks, bench, requests, bench.rx_calibrated)
     wanted = requests[0].targets
     _check_identifiable(clusters, wanted)
     if wanted == 0:
         return [Result("ml", (), "full")] * len(tensors)
     results, disturbance = _solve(clusters, None, sizes, wanted)
-
-    for row in (
-        row for row, result in enumerate(results) if {Flag.POOR_FIT, Flag.AMBIGUOUS} & set(result.flags)
-    ):
-        # A reflector in a room has set the origin of range, and there a poor fit is a bounce.
-        if (
-            clusters.curvature[row] * clusters.manifold.bend > _DEFOCUS
-            and not bench.uncertainty.multipath_share
-        ):
-            # So near that a wrong range blurs the beams: try others, from twice it to a third.
-            copies = clusters.take(np.full(5, row))
-            copies = replace(
-                copies,
-                curvature=np.minimum(
-                    copies.curvature * 2 ** np.array([-0.5, 0.5, -1, 1, 1.5]), 0.9 / clusters.manifold.radius
-                ),
-            )
-            trials = _solve(copies, None, sizes[[row] * 5], None)[0] if wanted is None else []
-            results[row] = next((r for r in trials if r.targets and not r.flags), results[row])
+    # A reflector in a room has set the origin of range, and there a poor fit is a bounce.
+    if wanted is None and not bench.uncertainty.multipath_share:
+        for row in (clusters.curvature * clusters.manifold.bend > _DEFOCUS).nonzero()[0].tolist():
+            if _DOUBTS & set(results[row].flags):
+                results[row] = _refocused(clusters, row, sizes) or results[row]
     if not bench.rx_calibrated or bench.shape[2] == 1:
         return results
-    poor = [
-        row for row, result in enumerate(results) if any(Flag.POOR_FIT in t.flags for t in result.targets)
-    ]
-    silent = expected = np.zeros(0, bool)
-    # A silent receiver leaves a residual, unless a crowd of echoes makes up for it.
-    if disturbance.fit.echoes.active.any() and (
-        disturbance.of_echoes.cells.excess.any() or disturbance.mates.sum(axis=2).max() > 2
-    ):
-        silent, expected = silent_receivers(disturbance)
-    if silent.any():
-        # Echoes can cancel on a receiver. It is dead if the model misses them there, or needs fewer without
-        # it.
+
+    silent, expected = silent_receivers(disturbance)
+    if np.count_nonzero(silent):
+        # Echoes can cancel on a receiver. It is dead if the model misses them, or needs fewer without it.
         with suppress(InputError):
             others = _without_dead(tensors, bench, requests, ~silent)
-            if expected[silent].all() or sum(len(r.targets) for r in others) < sum(
-                len(r.targets) for r in results
-            ):
+            fewer = sum(len(r.targets) for r in others) < sum(len(r.targets) for r in results)
+            if fewer or expected[silent].all():
                 return others
     if clusters.whitener is None and (whitener := receiver_weights(disturbance)) is not None:
         return ml_side_by_side(tensors, bench, [replace(request, whitener=whitener) for request in requests])
+    poor = [
+        row for row, result in enumerate(results) if any(Flag.POOR_FIT in t.flags for t in result.targets)
+    ]
     if 0 in poor and manifold_of(bench, "GX").rank >= max(_MIN_FREE_CHANNELS, (wanted or 0) + 1):
         # Wrong receivers would show in the strongest cluster. Starting from the full model's echoes keeps the
         # lobes that it chose.
-        free, sizes = clusters_of(
-            tensors[poor], peaks[poor].max(axis=1), bench, [requests[row] for row in poor], False
-        )
+        free, sizes = clusters_of(tensors[poor], peaks[poor], bench, [requests[row] for row in poor], False)
+        free.budget.spent = clusters.budget.spent
         others, _ = _solve(free, disturbance.fit.echoes.take(np.asarray(poor)), sizes, wanted)
         for row, other in zip(poor, others, strict=True):
-            if other.targets and not {Flag.POOR_FIT, Flag.AMBIGUOUS} & set(other.flags):
+            if other.targets and not _DOUBTS & set(other.flags):
                 results[row] = replace(other, flags=(Flag.POOR_FIT, *other.flags))
     return results
+
+
+def _refocused(clusters: Clusters, row: int, sizes: RealArray) -> Result | None:
+    """A cluster's result at another range, from twice its own to a third, if one of those raises no flag."""
+    copies = clusters.take(np.full(len(_REFOCUS), row))
+    curvature = np.minimum(copies.curvature * _REFOCUS, 0.9 / clusters.manifold.radius)
+    copies = replace(copies, curvature=curvature, budget=Budget(clusters.budget.steps))
+    trials, _ = _solve(copies, None, sizes[[row] * len(copies)], None)
+    return next((trial for trial in trials if trial.targets and not trial.flags), None)
 
 
 def _check_identifiable(clusters: Clusters, wanted: int | None, extended: bool = False) -> None:
@@ -128,7 +122,8 @@ def _solve(
     first, noise = first_echoes(clusters) if start is None else (start, np.zeros(len(clusters)))
     disturbance, limited = grow(refine(clusters, first, np.maximum(noise, DYNAMIC_RANGE), noise), wanted)
     weak = None
-    for attempts_left in (0,) if clusters.hurried else (1, 0) if len(clusters) > 1 else (2, 1, 0):
+    levels: RealArray
+    for attempts_left in (1, 0) if len(clusters) > 1 else (2, 1, 0):
         disturbance = prune(disturbance)
         if attempts_left == 2 and disturbance.fit.echoes.active.sum() > 1:
             disturbance = restart(disturbance)
@@ -138,17 +133,17 @@ def _solve(
             disturbance = fill(disturbance, wanted)
             margins = disturbance.statistics / disturbance.inflation / disturbance.thresholds
             weak = (margins < 1) & (margins <= np.sort(margins)[:, missing - 1, None])
-        elif not active.any():
-            return results_of(
-                disturbance, np.zeros(active.shape), active, limited, sizes, wanted, None
-            ), disturbance
+        elif not np.count_nonzero(active):
+            levels, ambiguous, weak = np.zeros(active.shape), active, None
+            break
         else:
             weak = None
         levels = error_levels(disturbance)
         moved, ambiguous = compare_lobes(disturbance, levels)
-        if moved is not None and not attempts_left:
+        if moved is None:
+            break
+        if clusters.hurried or not attempts_left:
             ambiguous |= (moved.points != disturbance.fit.echoes.points).any(axis=2)
-        if moved is None or not attempts_left:
             break
         variance, noise = disturbance.fit.variance.copy(), disturbance.mean_noise
         rows = np.flatnonzero((moved.points != disturbance.fit.echoes.points).any(axis=(1, 2)))

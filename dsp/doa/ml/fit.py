@@ -9,7 +9,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from tbmimo.dsp.array.least_squares import levenberg_marquardt, loaded
+from tbmimo.dsp.array.least_squares import inverse, levenberg_marquardt, loaded
 from tbmimo.dsp.array.manifold import CURVATURE, DOPPLER
 from tbmimo.dsp.array.steering import energy, power
 from tbmimo.dsp.doa.ml.model import DYNAMIC_RANGE, Clusters, Echoes, Segments
@@ -58,6 +58,8 @@ class Fit:
         self, clusters: Clusters, echoes: Echoes, variance: RealArray, structure: Structure | None = None
     ) -> None:
         self.clusters, self.echoes, self.variance = clusters, echoes, variance
+        #: Whether `refine` has ended here since no step was worth taking.
+        self.is_minimum = False
         self.structure = structure = structure or Structure(clusters, echoes)
         self.extended, self.segments = structure.extended, structure.segments
         (count, width), (_, size, columns, pulses) = echoes.active.shape, clusters.data.shape
@@ -96,7 +98,7 @@ class Fit:
             pairs = self.segments.pairs
             #: (B, C, L, L): the inverse Gram matrix of the steering vectors whose bands cover each segment.
             self.band_inverse = (
-                _inverse(self.spatial[:, None] * pairs, _RIDGE + ~self.segments.covered) * pairs
+                inverse(self.spatial[:, None] * pairs, _RIDGE + ~self.segments.covered) * pairs
             )
             self._grams = (
                 self._grams - self._grams[..., ::step] @ self.band_inverse @ self._grams[:, :, ::step]
@@ -106,7 +108,7 @@ class Fit:
         #: (B, L, Q)
         self.tones, self._ramps = tones[:, :, 0], tones[:, :, 1]
         gram = _summed(self._grams[:, :, ::step, ::step] * self._inner(self.tones, self.tones))
-        self.inverse = _inverse(gram, self.structure.loading)
+        self.inverse = inverse(gram, self.structure.loading)
 
     def _inner(self, first: ComplexArray, second: ComplexArray) -> ComplexArray:
         """The inner products (B, C, I, J) over each segment, of (B, I, F Q) and (B, J, F Q)."""
@@ -210,12 +212,6 @@ class Fit:
         return np.asarray(np.maximum((self.cost - prior) / self.clusters.data[0].size, DYNAMIC_RANGE))
 
 
-def _inverse(matrices: ComplexArray, loading: RealArray) -> ComplexArray:
-    if matrices.shape[-1] == 1:
-        return 1 / (matrices + loading[..., None])
-    return np.linalg.inv(loaded(matrices, loading))
-
-
 def _summed(terms: ComplexArray) -> ComplexArray:
     """Over axis 1, which mostly has one entry."""
     return terms[:, 0] if terms.shape[1] == 1 else np.asarray(terms.sum(axis=1))
@@ -256,6 +252,7 @@ def refine(
     limits = np.array([[*reach, 0.5 / clusters.slow.length], [*reach, 0.25]])[echoes.white.view(np.uint8)]
 
     def evaluate(points: RealArray) -> Fit:
+        clusters.budget.spent += 1
         return Fit(
             clusters, Echoes(points, echoes.active, echoes.bands, echoes.white), variance, start.structure
         )
@@ -280,4 +277,7 @@ def refine(
         excess = np.minimum((0.005 if clusters.hurried else 0.001) * (cost - size * noise)[:, None], coarse)
         return np.asarray(np.maximum(0.02 * np.maximum(cost / size, DYNAMIC_RANGE)[:, None], excess))
 
-    return levenberg_marquardt(evaluate, move, echoes.points, tolerance, iterations or clusters.steps, start)
+    most, before = iterations or clusters.steps, clusters.budget.spent
+    fit = levenberg_marquardt(evaluate, move, echoes.points, tolerance, most, start)
+    fit.is_minimum = clusters.budget.spent - before < most
+    return fit

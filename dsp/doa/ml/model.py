@@ -31,6 +31,17 @@ def bin_energies(values: ComplexArray) -> RealArray:
     return np.asarray(np.ones(powers.shape[1], powers.dtype) @ powers)
 
 
+@dataclass
+class Budget:
+    """The work that a frame's clusters may still have. It is counted, never timed, so a replay is exact."""
+
+    #: Levenberg-Marquardt steps. Once they are spent, every further decision is taken the quick way.
+    steps: float
+    #: How many of those there have been, and how many rounds of search.
+    spent: int = 0
+    rounds: int = 0
+
+
 @dataclass(frozen=True, eq=False)
 class Clusters:
     manifold: Manifold
@@ -48,8 +59,7 @@ class Clusters:
     #: (N, N): what the receive axis of the data has been multiplied by.
     whitener: ComplexArray | None
     false_alarm: float
-    #: Whether each cluster gets only a little work.
-    hurried: bool = False
+    budget: Budget
 
     def __len__(self) -> int:
         return len(self.data)
@@ -70,6 +80,10 @@ class Clusters:
         return int(self.data.shape[2])
 
     @property
+    def hurried(self) -> bool:
+        return self.budget.spent >= self.budget.steps
+
+    @property
     def steps(self) -> int:
         """The most Levenberg-Marquardt steps after each change. Only close pairs need more than a few."""
         return 3 if self.hurried else 8
@@ -83,20 +97,10 @@ class Clusters:
         return bool(np.count_nonzero(self.curvature))
 
     @cached_property
-    def aliases(self) -> IntArray:
-        """The whole cycles per pulse that the slots tell apart, in FFT order."""
-        slots = self.manifold.shape[0]
+    def aliases(self) -> int:
+        """How many Dopplers, whole cycles per pulse apart, the slots tell from each other."""
         told = self.manifold.staggered and self.manifold.bench.timing.slot_span == 1 and self.slow.pulses > 1
-        return (np.arange(slots) + slots // 2) % slots - slots // 2 if told else np.zeros(1, int)
-
-    @cached_property
-    def searched(self) -> BoolArray:
-        """Which of `slow.fine_dopplers` may hold an echo. At a cut's ends, the neighbouring cuts take
-        over."""
-        slow = self.slow
-        return np.asarray(
-            np.abs(slow.fine_dopplers) * slow.length < (slow.pulses / 2 - 1.25 if slow.is_cut else np.inf)
-        )
+        return self.manifold.shape[0] if told else 1
 
     @cached_property
     def energy(self) -> RealArray:
@@ -131,7 +135,7 @@ class Clusters:
         if manifold.staggered:
             ramps = phasors(dopplers[..., None] * -manifold.slot_radians).astype(np.complex64)[..., None]
             snapshots = (snapshots.reshape(*shape[:2], manifold.shape[0], -1) * ramps).reshape(shape)
-        if aliases and len(self.aliases) == 1:
+        if aliases and self.aliases == 1:
             return np.asarray(power(self.grid.steered(snapshots, self.curvature, self.whitener))[:, :, None])
         return self.grid.steered(snapshots, self.curvature, self.whitener, aliases)
 

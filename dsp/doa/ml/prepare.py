@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from tbmimo.dsp.array.manifold import Manifold, manifold_of
+from tbmimo.dsp.array.peaks import AROUND
 from tbmimo.dsp.array.slow_time import hann, slow_time_of
-from tbmimo.dsp.array.steering import phasors
-from tbmimo.dsp.doa.ml.model import Clusters
+from tbmimo.dsp.array.steering import energy, phasors
+from tbmimo.dsp.doa.ml.model import Budget, Clusters
 from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.result import Request
@@ -22,7 +23,7 @@ def clusters_of(
     slow = slow_time_of(pulses, first.slow_time, first.moving_only)
     whitener = first.whitener if calibrated else None
     # Dividing by the peak first keeps squares in range, whatever the data's unit.
-    sizes = np.where(peaks > 0, peaks, 1).astype(float)
+    sizes = np.where(peaks > 0, peaks.astype(float), 1)
 
     def arranged(values: ComplexArray) -> ComplexArray:
         values = np.multiply(values, (1 / sizes)[:, None, None, None, None], dtype=complex, order="C")
@@ -37,8 +38,7 @@ def clusters_of(
         runs = np.array([request.doppler_bins for request in requests])
         shifts, slow = slow.dopplers[runs[:, runs.shape[1] // 2]], slow_time_of(pulses, width=runs.shape[1])
         data, floor = _cut(manifold, data, floor, runs, shifts)
-    flat = data.reshape(count, -1)
-    norms = np.sqrt(np.vecdot(flat, flat).real) + 1e-150
+    norms = np.sqrt(energy(data.reshape(count, -1))) + 1e-150
     data *= (1 / norms)[:, None, None, None]
     sizes, background = sizes * norms, None
     if any(request.nuisance is not None for request in requests):
@@ -47,7 +47,7 @@ def clusters_of(
     floor = floor / sizes[:, None] / sizes[:, None]
     curvature = manifold.curvatures(np.array([request.range_m or np.nan for request in requests]))
     parts = data, curvature, shifts, floor, background, whitener
-    return Clusters(manifold, slow, *parts, first.false_alarm, first.hurried), sizes
+    return Clusters(manifold, slow, *parts, first.false_alarm, Budget(first.steps)), sizes
 
 
 def _cut(
@@ -55,13 +55,8 @@ def _cut(
 ) -> tuple[ComplexArray, RealArray]:
     """Runs of bins (B, W) under a Hann window, in FFT order, with the Doppler of their middle taken out."""
     rows, width = np.arange(len(runs))[:, None], runs.shape[1]
-    wider, order = (
-        (runs[:, :1] + np.arange(-1, width + 1)) % data.shape[3],
-        1 + np.fft.ifftshift(np.arange(width)),
-    )
-    turns = phasors(-2 * np.pi * np.outer(shifts, manifold.offsets)).repeat(
-        manifold.size // len(manifold.offsets), 1
-    )
-    data = hann(data[rows, :, :, wider].transpose(0, 2, 3, 1))[..., order] * turns[..., None, None]
-    floor = floor[rows, wider][:, order + np.arange(-1, 2)[:, None]].max(axis=1)
-    return np.ascontiguousarray(data), floor
+    wider = (runs[:, :1] + np.arange(-1, width + 1)) % data.shape[3]
+    order = 1 + (np.arange(width) + width // 2) % width
+    ramps = phasors(shifts[:, None] * -manifold.slot_radians).repeat(manifold.size // manifold.shape[0], 1)
+    data = hann(data[rows, :, :, wider].transpose(0, 2, 3, 1))[..., order] * ramps[..., None, None]
+    return np.ascontiguousarray(data), floor[rows, wider][:, order + AROUND].max(axis=1)

@@ -20,7 +20,7 @@ _MASKED_SHARE = 1 / 6
 #: With so few pulses, echoes that are not fitted yet fill every bin, and the noise cannot be measured.
 FEW_PULSES = 4
 #: A peak that an echo's own beam holds to this share is in its direction: within a sixth of a beamwidth.
-_SAME_DIRECTION = 0.9
+_OWN_SHARE = 0.9
 #: The width of a person, and how far one walks in a long CPI.
 _BODY_M = 0.5
 #: A body half a beamwidth wide has this share of its power beside its own beam: (pi / 2)^2 / 36.
@@ -119,7 +119,7 @@ class Proposal:
         mixed = (
             (self._test.overlaps > SAME_CELL)
             & (cycles > 0.75)
-            & (len(clusters.aliases) > 1)
+            & (clusters.aliases > 1)
             & ~fit.extended[:, None]
         )
         # The parts of an extended echo have angles of their own. What they leave beside it is its glint.
@@ -181,7 +181,7 @@ class Proposal:
         else:
             held = power(tracks @ self._tones.conj().swapaxes(1, 2)[:, None]).sum(axis=2).swapaxes(1, 2)
         soaked = (self._test.amplitudes - 1) * self._test.noise
-        enough = soaked + _SAME_DIRECTION * (self._energy - soaked) - 3 * self._test.noise
+        enough = soaked + _OWN_SHARE * (self._energy - soaked) - 3 * self._test.noise
         # Another peak within the body counts too, but not one at the echo's own Doppler: that is a close
         # pair.
         ours = (held > np.maximum(enough, 0)[..., None]) | (self._in_body & (self._test.overlaps < SAME_CELL))

@@ -25,7 +25,12 @@ def silent_receivers(disturbance: Disturbance) -> tuple[BoolArray, BoolArray]:
     """(N,): those that hold none of the echoes, beyond what noise would; and those of which the model expects
     more."""
     fit, receivers = disturbance.fit, disturbance.fit.clusters.manifold.shape[2]
-    size = fit.clusters.manifold.size
+    size, silent = fit.clusters.manifold.size, np.zeros(receivers, bool)
+    # A silent receiver leaves a residual, unless a crowd of echoes makes up for it.
+    if not np.count_nonzero(fit.echoes.active) or not (
+        np.count_nonzero(disturbance.of_echoes.cells.excess) or disturbance.crowds.max() > 2
+    ):
+        return silent, silent
     signals = fit.signals[:, :, 0] * (disturbance.energies[..., None] + 1e-100) ** -0.5
     heard = (
         power(fit.clusters.data[:, :, 0] @ signals.conj().swapaxes(1, 2))
@@ -36,7 +41,7 @@ def silent_receivers(disturbance: Disturbance) -> tuple[BoolArray, BoolArray]:
     noise = disturbance.noise.mean() * values * gamma_quantile(values)
     typical = np.sort(heard)[3 * receivers // 4]
     silent = (heard < noise + _DEAD * typical) & (noise < 0.1 * typical)
-    if not silent.any():
+    if not np.count_nonzero(silent):
         return silent, silent
     totals = power(_by_receiver(fit, fit.clusters.data)).sum(axis=(1, 2, 3))
     silent &= (

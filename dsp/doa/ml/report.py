@@ -1,5 +1,8 @@
 """From a fit to results: targets with their error bars and flags, and what no target explains."""
 
+import math
+from itertools import compress
+
 import numpy as np
 
 from tbmimo.dsp.array.bounds import angle_std_deg
@@ -32,52 +35,54 @@ def results_of(
     weak: BoolArray | None,
 ) -> list[Result]:
     """One for each cluster, whose data were divided by `sizes`. It holds the `wanted` strongest echoes."""
-    fit, clusters = disturbance.fit, disturbance.fit.clusters
-    active, left = fit.echoes.active, unexplained(disturbance)
-    targets: list[Target] = []
-    factors = Factors(
-        *(np.zeros((size, 0), complex) for size in (*clusters.manifold.bench.shape, clusters.slow.length))
-    )
-    if active.any():
-        # With no dimension to spare, these would fit anything, and one more could not be told.
-        full = (
-            (disturbance.of_echoes.overlaps > SAME_CELL).sum(axis=2) >= max(clusters.manifold.rank - 1, 2)
-        ) & fit.extended
-        full |= fit.extended & _more_components(disturbance)[:, None]
-        limited = limited | full.any(axis=1)
-        targets = targets_of(disturbance, levels, ambiguous, full, weak)
-        factors = _factors(disturbance, sizes)
-    results, ends = [], np.cumsum(active.sum(axis=1)).tolist()
-    energies = disturbance.energies[active].tolist()
-    for row, (start, end) in enumerate(zip([0, *ends], ends, strict=False)):
-        ranked = sorted(
-            range(start, end), key=lambda index: (Flag.WEAK in targets[index].flags, -energies[index])
+    fit, clusters, active = disturbance.fit, disturbance.fit.clusters, disturbance.fit.echoes.active
+    targets, factors, left = list[Target](), None, unexplained(disturbance).tolist()
+    if np.count_nonzero(active):
+        full = fit.extended
+        if fit.segments is not None:
+            # With no dimension to spare, these would fit anything, and one more could not be told.
+            full = (disturbance.of_echoes.overlaps > SAME_CELL).sum(axis=2) >= max(
+                clusters.manifold.rank - 1, 2
+            )
+            full = fit.extended & (full | _more_components(disturbance)[:, None])
+            limited = limited | full.any(axis=1)
+        targets, factors = (
+            targets_of(disturbance, levels, ambiguous, full, weak),
+            _factors(disturbance, sizes),
         )
+    results, end, energies = [], 0, disturbance.energies[active].tolist()
+    each = zip(
+        active.tolist(),
+        fit.extended.tolist(),
+        limited.tolist(),
+        left,
+        clusters.curvature.tolist(),
+        strict=True,
+    )
+    for exists, extended, stopped, is_left, curvature in each:
+        ranked = list(range(end, end := end + sum(exists)))
+        ranked.sort(key=lambda index: (Flag.WEAK in targets[index].flags, -energies[index]))
         chosen, rest = (
-            sorted(ranked[:wanted], key=lambda index: targets[index].theta_deg),
+            sorted(ranked[:wanted], key=lambda i: targets[i].theta_deg),
             ranked[wanted or len(ranked) :],
         )
         flags = [flag for index in chosen for flag in targets[index].flags]
-        if (left[row] and not limited[row]) or sum(energies[i] for i in rest) > _TOO_MUCH_LEFT * sum(
-            energies[i] for i in chosen
+        if (is_left and not stopped) or (
+            rest and sum(energies[i] for i in rest) > _TOO_MUCH_LEFT * sum(energies[i] for i in chosen)
         ):
             flags.append(Flag.POOR_FIT)
-        if limited[row] or rest:
+        if stopped or rest:
             flags.append(Flag.TARGET_LIMIT)
-        names = ["free receive"] if "B" not in clusters.manifold.parts else []
-        names = names + (["free slow time"] if fit.extended[row].any() else []) or ["full"]
-        model = ", ".join(names + (["spherical"] if clusters.curvature[row] else []))
-        own = Factors(*(factor[:, chosen] for factor in factors)) if chosen else None
-        results.append(
-            Result(
-                "ml",
-                tuple(targets[index] for index in chosen),
-                model,
-                tuple(dict.fromkeys(flags)),
-                factors=own,
-            )
-        )
+        model = _model_name("B" not in clusters.manifold.parts, any(extended), bool(curvature))
+        columns = Factors(*[rows.take(chosen, 0).T for rows in factors]) if factors and chosen else None
+        own = tuple([targets[index] for index in chosen])
+        results.append(Result("ml", own, model, tuple(dict.fromkeys(flags)), factors=columns))
     return results
+
+
+def _model_name(free_receive: bool, extended: bool, curved: bool) -> str:
+    names = [name for name, holds in (("free receive", free_receive), ("free slow time", extended)) if holds]
+    return ", ".join(names or ["full"]) + (", spherical" if curved else "")
 
 
 def targets_of(
@@ -93,16 +98,17 @@ def targets_of(
     if low < -180 or high > 180:
         theta = (theta - (low + high) / 2 + 180) % 360 - 180 + (low + high) / 2
     stds_deg = angle_std_deg(manifold, points[:, DIRECTION], covariance)
-    spread = np.sqrt(np.abs(np.trace(covariance, axis1=1, axis2=2)))
+    spread = np.sqrt(np.abs(covariance.trace(0, 1, 2)))
     noise = np.sort(disturbance.noise)[:, clusters.slow.pulses // 2] / clusters.slow.noise_gain
     snr_db = 10 * np.log10(np.maximum(test.cells.energy[active] / noise[rows], 1e-3))
 
     dopplers, has_doppler = points[:, DOPPLER], np.full(len(points), clusters.slow.pulses > 1)
-    if (extended := fit.extended[active]).any():
+    if fit.segments is not None:
+        extended = fit.extended[active]
         centres, variance, is_peaked = dopplers_of(clusters.slow, fit.signals[active])
         dopplers = np.where(extended, centres + np.rint(dopplers - centres), dopplers)
         doppler_variance, has_doppler = np.where(extended, variance, doppler_variance), ~extended | is_peaked
-    period = len(clusters.aliases)
+    period = clusters.aliases
     dopplers = (dopplers + clusters.shifts[rows] + period / 2) % period - period / 2
     # A still target behind phase errors is far likelier than one that moves whole cycles in each pulse.
     stroboscopic = (np.abs(dopplers) > 0.5) & (
@@ -118,26 +124,26 @@ def targets_of(
         Flag.WEAK: np.zeros(len(points), bool) if weak is None else weak[active],
         Flag.TARGET_LIMIT: full[active],
     }
-    scale, holds = bench.doppler_per_mps, np.array(list(raised.values())).T.tolist()
-    return [
-        Target(
-            theta_deg=float(theta[index]),
-            phi_deg=None if phi is None else float(phi[index]),
-            theta_std_deg=float(stds_deg[index, 0]),
-            phi_std_deg=None if phi is None else float(stds_deg[index, 1]),
-            doppler=float(dopplers[index]) if has_doppler[index] else None,
-            snr_db=float(snr_db[index]),
-            flags=tuple(flag for flag, own in zip(raised, holds[index], strict=True) if own),
-            velocity_std_mps=float(doppler_variance[index] ** 0.5 / scale)
-            if scale and has_doppler[index]
-            else None,
+    speeds = np.sqrt(doppler_variance) / (bench.doppler_per_mps or np.nan)
+    numbers = np.array([theta, *stds_deg.T, dopplers, snr_db, speeds, has_doppler]).T.tolist()
+    holds, targets = np.array(list(raised.values())).T.tolist(), []
+    for index, (theta_deg, theta_std, *phi_std, doppler, snr, speed_std, is_known) in enumerate(numbers):
+        target = Target(
+            theta_deg,
+            None if phi is None else float(phi[index]),
+            theta_std,
+            phi_std[0] if phi_std else None,
+            doppler if is_known else None,
+            snr_db=snr,
+            flags=tuple(compress(raised, holds[index])),
+            velocity_std_mps=speed_std if is_known and not math.isnan(speed_std) else None,
         )
-        for index in range(len(points))
-    ]
+        targets.append(target)
+    return targets
 
 
-def _factors(disturbance: Disturbance, sizes: RealArray) -> Factors:
-    """Every echo as a rank-one term of its cluster's tensor, a column each."""
+def _factors(disturbance: Disturbance, sizes: RealArray) -> list[ComplexArray]:
+    """Every echo as a rank-one term of its cluster's tensor: a row of each of G, X, B and C."""
     fit, clusters, active = disturbance.fit, disturbance.fit.clusters, disturbance.fit.echoes.active
     manifold = clusters.manifold
     slow, signals = clusters.slow, (fit.signals * sizes[:, None, None, None])[active]
@@ -146,10 +152,10 @@ def _factors(disturbance: Disturbance, sizes: RealArray) -> Factors:
         bins = np.rint((clusters.shifts[rows, None] + slow.dopplers) * slow.length).astype(int) % slow.length
         signals, cut = np.zeros((*signals.shape[:2], slow.length), complex), signals
         signals[np.arange(len(rows))[:, None], :, bins] = cut.swapaxes(1, 2)
-        turns = phasors(2 * np.pi * np.outer(clusters.shifts[rows], manifold.offsets))
+        ramps = phasors(clusters.shifts[rows, None] * manifold.slot_radians)
         slow, steering = (
             slow_time_of(slow.length),
-            steering * turns.repeat(manifold.size // turns.shape[1], axis=1),
+            steering * ramps.repeat(manifold.size // ramps.shape[1], 1),
         )
     signals = slow.to_samples(signals)
     transmit, receive = _rank_one(steering.reshape(len(signals), -1, manifold.shape[2]))
@@ -162,7 +168,7 @@ def _factors(disturbance: Disturbance, sizes: RealArray) -> Factors:
         slow_time = signals[:, 0]
     if clusters.whitener is not None:
         receive = np.linalg.solve(clusters.whitener, receive.T).T
-    return Factors(subarray.T, beam.T, receive.T, slow_time.T)
+    return [subarray, beam, receive, slow_time]
 
 
 def _rank_one(matrices: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
@@ -198,10 +204,8 @@ def unexplained(disturbance: Disturbance) -> BoolArray:
     allowed = GROSS_ERROR * bin_energies(fit.signals)
     if fit.segments is not None:
         # An extended echo's glint does not fade where the echo does.
-        allowed += (
-            GROSS_ERROR
-            * ((disturbance.energies / np.maximum(fit.structure.widths, 1))[:, None] @ fit.echoes.bands)[:, 0]
-        )
+        per_bin = disturbance.energies / np.maximum(fit.structure.widths, 1)
+        allowed += GROSS_ERROR * (per_bin[:, None] @ fit.echoes.bands)[:, 0]
     if clusters.background is not None:
         energy = power(clusters.background).sum(axis=(1, 2))[:, None] * power(clusters.slow.static)
         allowed += _STRONG * MAX_DRIFT * energy
@@ -209,7 +213,7 @@ def unexplained(disturbance: Disturbance) -> BoolArray:
     weights = np.maximum(1 - allowed / (disturbance.energy + 1e-100), 0) / disturbance.noise
     if clusters.slow.is_cut:
         weights *= np.abs(clusters.slow.dopplers) * clusters.slow.length <= clusters.slow.pulses / 2 - 3
-    if (strong := _has_strong_component(disturbance, weights)).any():
+    if np.count_nonzero(strong := _has_strong_component(disturbance, weights)):
         return strong & _has_strong_component(disturbance, weights * ~disturbance.sidelobes)
     return strong
 

@@ -5,10 +5,10 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from tbmimo.dsp.array.manifold import CURVATURE, DOPPLER, points_at
-from tbmimo.dsp.array.peaks import peak_offset
+from tbmimo.dsp.array.manifold import CURVATURE, DIRECTION, DOPPLER
+from tbmimo.dsp.array.peaks import AROUND, peak_offset
 from tbmimo.dsp.array.slow_time import TRUE_PEAK
-from tbmimo.dsp.array.steering import power
+from tbmimo.dsp.array.steering import energy, power
 from tbmimo.dsp.detect.cfar import SIGNIFICANT, f_quantile
 from tbmimo.dsp.detect.spill import GROSS_ERROR, ghost_margin, max_error
 from tbmimo.dsp.doa.ml.disturbance import Disturbance
@@ -27,6 +27,10 @@ _MOST = 0.8
 _MIN_BAND = 8
 #: No band passes its test with fewer standard deviations than this, whose chance is 3e-5.
 _MIN_BAND_SCORE = 4.0
+#: A search's first threshold takes the noise as known: as measured on so many values.
+_KNOWN = 1e6
+#: The least share of a tone's power that the nearest half bin holds: sinc(1/4)^2.
+_HALF_BIN = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +45,7 @@ class Candidates:
 def prior_odds(clusters: Clusters, points: RealArray) -> RealArray:
     """The prior log-odds of points (..., 5), against one in the sector at less than half a cycle per
     pulse."""
-    aliased = (np.abs(points[..., DOPPLER]) > 0.5) & (len(clusters.aliases) > 1)
+    aliased = (np.abs(points[..., DOPPLER]) > 0.5) & (clusters.aliases > 1)
     return np.asarray(-UNLIKELY * (aliased + 1.0 - clusters.manifold.in_sector(points)))
 
 
@@ -60,27 +64,21 @@ def lobes(
     points. Two echoes can have most of their power in one Doppler alias. So where `whole` (C,) gives each
     snapshot's power, an alias must either hold nearly all of that, or twice as much as any plain lobe.
     """
-    grid, each, slots = clusters.grid, np.arange(len(powers)), len(clusters.aliases)
-    scores = 0.8 * powers
-    scores -= UNLIKELY * level[:, None, None]
+    grid, each, slots = clusters.grid, np.arange(len(powers)), clusters.aliases
+    scores = 0.8 * powers - (UNLIKELY * level[:, None, None]).astype(powers.dtype)
     if whole is not None and slots > 1:
-        np.multiply(
-            scores[:, 1:],
-            0.5,
-            out=scores[:, 1:],
-            where=powers[:, 1:] <= (1 - GROSS_ERROR) * whole[:, None, None],
-        )
-    scores[:, 0, grid.inside] = powers[:, 0, grid.inside]
+        scores[:, 1:] *= np.where(powers[:, 1:] <= (1 - GROSS_ERROR) * whole[:, None, None], 0.5, 1)
+    np.copyto(scores[:, 0], powers[:, 0], where=grid.inside)
     if clusters.manifold.angles == 1:
-        # At half a wavelength the two ends of the grid are one beam. Its neighbours tell on which side it
-        # peaks.
-        scores[..., [0, -1]] += 0.01 * (powers[..., [1, -2]] - powers[..., [0, -1]])
+        # At half a wavelength the grid's two ends are one beam. Their neighbours tell on which side it peaks.
+        last = powers.shape[2] - 1
+        scores[..., ::last] += 0.01 * (powers[..., 1 :: last - 2] - powers[..., ::last])
     points, heights = np.zeros((len(powers), count, 5)), np.zeros((len(powers), count))
     for rank in range(count):
         alias, index = np.divmod(scores.reshape(len(powers), -1).argmax(axis=1), powers.shape[2])
-        shifted = (dopplers + clusters.aliases[alias] + slots / 2) % slots - slots / 2
-        points[:, rank] = points_at(grid.peak(powers[each, alias], index), shifted)
-        heights[:, rank] = powers[each, alias, index]
+        own = powers[each, alias]
+        points[:, rank, DIRECTION], heights[:, rank] = grid.peak(own, index), own[each, index]
+        points[:, rank, DOPPLER] = (dopplers + alias + slots / 2) % slots - slots / 2
         if rank + 1 < count:
             scores[each, alias] = np.where(grid.near(grid.directions[index]), -np.inf, scores[each, alias])
     return points, heights
@@ -96,8 +94,7 @@ def _places(
 ) -> tuple[RealArray, RealArray]:
     """The points (B, K `each`, 5) and powers of the best lobes at K peaks (B, K) of spectra (B, 2 Q)."""
     slow, (count, size, columns, pulses), fine = clusters.slow, residual.shape, spectra.shape[1]
-    around = np.arange(count)[:, None], (peaks + np.array([[[-1]], [[0]], [[1]]])) % fine
-    offsets = peak_offset(*spectra[around]) if fine > 1 else 0
+    offsets = peak_offset(*spectra[np.arange(count)[:, None], (peaks + AROUND[..., None]) % fine])
     dopplers = (slow.fine_dopplers[peaks] + offsets / (2 * slow.length) + 0.5) % 1 - 0.5
     tones = slow.tones(dopplers)[:, :, 0]
     cells = tones.conj() @ residual.reshape(count, -1, pulses).swapaxes(1, 2)
@@ -112,7 +109,7 @@ def _places(
         taken /= power(patterns).sum(axis=(1, 2))[:, None] * columns + 1e-30
         taken = taken[:, None] * power(tones @ slow.static.conj())[..., None]
         powers[:, 0] /= np.maximum(1 - taken.reshape(peaks.size, -1), _MIN_VISIBLE)
-    whole = np.vecdot(cells, cells).real - (size - 1) * columns * noise
+    whole = energy(cells) - (size - 1) * columns * noise
     points, heights = lobes(clusters, powers, noise.ravel(), dopplers.ravel(), each, whole.ravel())
     points = points.reshape(count, -1, 5)
     points[..., CURVATURE] = clusters.curvature[:, None]
@@ -125,29 +122,25 @@ def first_echoes(clusters: Clusters) -> tuple[Echoes, RealArray]:
     count, size, columns, pulses = clusters.data.shape
     if pulses < _MIN_BAND:
         return Echoes.none(clusters), np.zeros(count)
-    energy = clusters.energy
+    slow = clusters.slow
     noise = (
         clusters.floor.min(axis=1)
-        if clusters.slow.is_cut
-        else np.sort(energy)[:, pulses // 2] / (size * columns)
+        if slow.is_cut
+        else np.sort(clusters.energy)[:, pulses // 2] / (size * columns)
     )
-    needed = _noise_threshold(columns, clusters.chance) * noise
+    needed = f_quantile(columns, _KNOWN, clusters.chance) * noise
     if clusters.background is not None:
         needed[clusters.background.any(axis=(1, 2))] = np.inf
     if not clusters.hurried:
-        needed = np.maximum(needed, _MOST * (1 - noise * clusters.data[0].size))
-    if not (
-        energy[:, (np.arange(pulses) + np.arange(-1, 2)[:, None]) % pulses].sum(axis=1).max(axis=1) > needed
-    ).any():
+        needed = np.maximum(needed, _MOST * (1 - noise * (size * columns * pulses)))
+    spectra = bin_energies(slow.spectrum(clusters.data))
+    if not np.count_nonzero(spectra.max(axis=1) > _HALF_BIN * needed):
         return Echoes.none(clusters), noise
-    energy = bin_energies(clusters.slow.spectrum(clusters.data))
     # A cut is centred on its own peak.
-    near = np.abs(clusters.slow.fine_dopplers) * clusters.slow.length <= (
-        1 if clusters.slow.is_cut else np.inf
+    peaks = (spectra * (np.abs(slow.fine_dopplers) * slow.length <= 1) if slow.is_cut else spectra).argmax(
+        axis=1
     )
-    points, heights = _places(
-        clusters, clusters.data, energy, (energy * near).argmax(axis=1)[:, None], noise[:, None], 1
-    )
+    points, heights = _places(clusters, clusters.data, spectra, peaks[:, None], noise[:, None], 1)
     return Echoes.tones(points, heights > needed[:, None], pulses).take(slice(None)), noise
 
 
@@ -156,7 +149,7 @@ class Search:
         self._disturbance, self._fit, self._clusters = disturbance, disturbance.fit, disturbance.fit.clusters
         #: For each half bin its bin, and (B, 2 Q) the noise there.
         self._bins = np.arange(len(self._clusters.slow.fine_dopplers)) // 2
-        self._noise = disturbance.noise[:, self._bins]
+        self._noise = disturbance.noise.take(self._bins, axis=1)
 
     @cached_property
     def _spectrum(self) -> ComplexArray:
@@ -179,7 +172,8 @@ class Search:
         fit, clusters = self._fit, self._clusters
         count, size, columns, fine = self._spectrum.shape
         snapshots = self._spectrum.reshape(count, size, -1).swapaxes(1, 2)
-        powers = power(clusters.steered(snapshots, np.tile(clusters.slow.fine_dopplers, columns)))
+        dopplers = clusters.slow.fine_dopplers
+        powers = power(clusters.steered(snapshots, dopplers if columns == 1 else np.tile(dopplers, columns)))
         if columns > 1:
             powers = powers.reshape(count, columns, fine, -1).sum(axis=1)
         if fit.segments is not None:
@@ -195,38 +189,30 @@ class Search:
         Without `coherent`, only Dopplers whose power summed over the channels stands out are steered.
         """
         fit, clusters, noise = self._fit, self._clusters, self._noise
-        manifold, slow, (count, size, columns, _), fine = (
-            clusters.manifold,
-            clusters.slow,
-            clusters.data.shape,
-            len(self._bins),
-        )
+        manifold, slow, fine = clusters.manifold, clusters.slow, len(self._bins)
+        count, size, columns, _ = clusters.data.shape
         quiet = size * columns + SIGNIFICANT * (size * columns) ** 0.5
         if at_least and not coherent and (self._disturbance.energy < quiet * self._disturbance.noise).all():
             return None
         scores = self._energy - quiet * noise
         if coherent:
             scores = np.maximum(scores, self._beam_powers.max(axis=2) - (columns - 1) * noise)
-        needed = (_noise_threshold(columns, clusters.chance) - columns + 1) * noise
-        if at_least and not (clusters.searched * scores > at_least * needed).any():
+        needed = (f_quantile(columns, _KNOWN, clusters.chance) - columns + 1) * noise
+        if at_least and not np.count_nonzero(slow.searched * scores > at_least * needed):
             return None
         ranks = scores / (needed + self._errors * (ghost_margin(manifold) / size))
         # Of the cells that pass, the strongest come first: the others may be their sidelobes.
         ranks = np.where(ranks > 1, 1 + scores, ranks)
-        around = (np.arange(fine) + np.arange(-1, 2)[:, None]) % fine
-        ranks = np.where((scores >= scores[:, around].max(axis=1)) & clusters.searched, ranks, -np.inf)
-        rows, kept = (
-            np.arange(count)[:, None],
-            min(_DOPPLERS // (1 + clusters.hurried), max(slow.pulses - 1, 1)),
-        )
+        around = (np.arange(fine) + AROUND) % fine
+        ranks = np.where((scores >= scores[:, around].max(axis=1)) & slow.searched, ranks, -np.inf)
+        rows = np.arange(count)[:, None]
+        kept = min(_DOPPLERS // (1 + clusters.hurried), max(slow.pulses - 1, 1))
         peaks = np.argsort(-ranks, axis=1)[:, : 4 * kept]
         if (ranks[rows, peaks[:, kept:]] > 1).any() and not slow.is_cut:
             # True peaks go before Doppler sidelobes, which a Hann window takes away.
-            before, own, after = self._spectrum[rows, :, :, (peaks + np.array([[[-2]], [[0]], [[2]]])) % fine]
-            is_true = (
-                power(own - (before + after) / 2).sum(axis=(2, 3))
-                > 1.5 * TRUE_PEAK * self._energy[rows, peaks]
-            )
+            before, own, after = self._spectrum[rows, :, :, (peaks + 2 * AROUND[..., None]) % fine]
+            windowed = power(own - (before + after) / 2).sum(axis=(2, 3)) / 1.5
+            is_true = windowed > TRUE_PEAK * self._energy[rows, peaks]
             peaks = peaks[rows, np.argsort(~(is_true & (ranks[rows, peaks] > 1)), axis=1, kind="stable")]
         peaks = peaks[:, :kept]
         if at_least:
@@ -247,17 +233,15 @@ class Search:
         order, starts, stops = _windows(pulses)
         errors = ghost_margin(clusters.manifold) * self._errors[:, ::2]
         scales = self._disturbance.dof / clusters.columns / (self._energy[:, ::2] + errors + 1e-30)
-        shares, widths, rows = (
-            self._beam_powers[:, 2 * order] * scales[:, order, None],
-            stops - starts,
-            np.arange(len(clusters)),
-        )
+        shares = (self._beam_powers[:, ::2] * scales[..., None].astype(np.float32)).take(order, axis=1)
+        widths, rows = stops - starts, np.arange(len(clusters))
+        running = np.zeros((len(clusters), pulses + 1, shares.shape[2]), np.float32)
         for carefully in (False, True):
             if carefully:
                 usable = ~self._disturbance.sidelobes & ~clusters.spikes
                 shares[~usable[:, order]] = 1
-            sums = np.concatenate([0 * shares[:, :1], shares.cumsum(axis=1)], axis=1)
-            sums = sums[:, stops] - sums[:, starts]
+            np.add.accumulate(shares, axis=1, out=running[:, 1:])
+            sums = running.take(stops, axis=1) - running.take(starts, axis=1)
             scores = (sums.max(axis=2) - widths) * np.sqrt(clusters.columns / widths)
             if scores.max() < _MIN_BAND_SCORE:
                 return None
@@ -272,11 +256,6 @@ class Search:
         )
         points[..., -1] = clusters.curvature[:, None]
         return Candidates(points, bands[:, None])
-
-
-@lru_cache(maxsize=64)
-def _noise_threshold(columns: int, chance: float) -> float:
-    return float(f_quantile(columns, 1e6, chance))
 
 
 @lru_cache(maxsize=8)

@@ -16,9 +16,9 @@ from tbmimo.dsp.doa.ml.proposal import FEW_PULSES, MAX_COUNTED, PROMISING, Propo
 from tbmimo.dsp.doa.ml.search import Candidates, Search, prior_odds
 from tbmimo.model.arrays import BoolArray, RealArray
 
-#: The most rounds of search, which the clusters share; and the most after the first echoes, in a frame that
-#: has many clusters. A cut holds little more than its own peak, and gets one fewer.
-_MAX_ROUNDS, _HURRIED_ROUNDS = 2 * MAX_COUNTED, 2
+#: The most rounds of search, which the clusters share; and those after the first echoes that no budget
+#: limits. A cut holds little more than its own peak, and gets one fewer.
+_MAX_ROUNDS, _MIN_ROUNDS = 2 * MAX_COUNTED, 2
 #: Echoes that inflate each other's variance by less than this stay in place when one of them goes.
 _UNCOUPLED = 1.05
 #: A crowded cell is built up again from each of so many of its echoes.
@@ -38,7 +38,7 @@ def _next(disturbance: Disturbance, enough: int | None) -> tuple[Echoes, RealArr
     if enough is None or cheap or _significant(disturbance) < enough:
         searches += [search.band] if cheap else [lambda: search.tones(True, at_least), search.band]
     for find in searches:
-        if not gains.all() and (candidates := find()) is not None:
+        if np.count_nonzero(gains) < len(gains) and (candidates := find()) is not None:
             more, least, full = Proposal(disturbance, candidates).accepted()
             rows, limited = np.flatnonzero((least > 0) & (gains == 0)), limited | full
             if len(rows):
@@ -59,35 +59,39 @@ def grow(fit: Fit, enough: int | None = None) -> tuple[Disturbance, BoolArray]:
 
     Once there are `enough`, only candidates that are plain to see are looked for.
     """
-    clusters, echoes, variance = fit.clusters, fit.echoes, fit.variance.copy()
+    clusters, echoes, variance, noise = fit.clusters, fit.echoes, fit.variance.copy(), fit.variance.copy()
     rows, limited, size = np.arange(len(clusters)), np.zeros(len(clusters), bool), clusters.data[0].size
-    for _ in range(
-        _HURRIED_ROUNDS - clusters.slow.is_cut if clusters.hurried else _MAX_ROUNDS // len(clusters)
+    budget, disturbance, rounds = clusters.budget, None, 0
+    while budget.rounds < _MIN_ROUNDS - clusters.slow.is_cut or (
+        not clusters.hurried and rounds < _MAX_ROUNDS // len(clusters)
     ):
-        disturbance = Disturbance(fit)
+        disturbance, rounds, budget.rounds = Disturbance(fit), rounds + 1, budget.rounds + 1
         more, gains, limited[rows] = _next(disturbance, enough)
-        if not len(going := np.flatnonzero(gains)):
+        if not len(going := gains.nonzero()[0]):
             break
-        noise = disturbance.mean_noise[going]
+        noise[rows] = disturbance.mean_noise
         left = np.maximum(fit.cost - gains, fit.cost / 100)[going] / size
         own, rows = fit.clusters if len(going) == len(rows) else fit.clusters.take(going), rows[going]
-        variance[rows] = np.maximum(np.minimum(noise, left), DYNAMIC_RANGE)
-        fit = refine(own, more.take(going), variance[rows], noise)
+        variance[rows] = np.maximum(np.minimum(noise[rows], left), DYNAMIC_RANGE)
+        fit = refine(own, more.take(going), variance[rows], noise[rows])
         echoes = echoes.put(rows, fit.echoes)
     else:
-        limited[rows] = fit.cost > GROSS_ERROR + 2 * size * noise
+        limited[rows] = fit.cost > GROSS_ERROR + 2 * size * noise[rows]
     if len(rows) < len(clusters):
         fit = Fit(clusters, echoes.take(slice(None)), variance)
-    disturbance = disturbance if fit is disturbance.fit else Disturbance(fit)
-    return disturbance if clusters.hurried or not fit.echoes.active.any() else _settled(disturbance), limited
+    if disturbance is None or fit is not disturbance.fit:
+        disturbance = Disturbance(fit)
+    return disturbance if clusters.hurried or not fit.echoes.active.size else _settled(disturbance), limited
 
 
 def _settled(disturbance: Disturbance) -> Disturbance:
     """Refined to the end, with the priors weighed by the disturbance that really remains."""
     fit, noise = disturbance.fit, disturbance.mean_noise
     for _ in range(6):
-        if (fit.variance < 4 * fit.mean_cost).all():
-            fit = refine(fit.clusters, fit.echoes, fit.variance, noise, 20, fit)
+        if fit.clusters.hurried:
+            break
+        if not np.count_nonzero(fit.variance >= 4 * fit.mean_cost):
+            fit = fit if fit.is_minimum else refine(fit.clusters, fit.echoes, fit.variance, noise, 20, fit)
             break
         fit = refine(fit.clusters, fit.echoes, fit.mean_cost, noise, 20)
     return disturbance if fit is disturbance.fit else Disturbance(fit)
@@ -98,38 +102,24 @@ def prune(disturbance: Disturbance) -> Disturbance:
     clusters, echoes, variance = disturbance.fit.clusters, disturbance.fit.echoes, disturbance.fit.variance
     current, rows, confirmed = disturbance, np.arange(len(clusters)), ~echoes.active
     while confirmed.size:
-        fit, thresholds, statistics, inflation = (
-            current.fit,
-            current.thresholds,
-            current.statistics,
-            current.inflation,
-        )
+        fit, thresholds = current.fit, current.thresholds
+        statistics, inflation = current.statistics, current.inflation
         # Close neighbours would move to fill an echo's place. That leaves as little as its statistic over the
         # cube of its variance inflation, so a fit without it has to tell. With no time for that, doubt
         # decides.
-        doubted = (
-            statistics
-            < thresholds * np.where(inflation < _UNCOUPLED, 1, inflation ** (1 if clusters.hurried else 3))
-        ) & ~confirmed
-        if not len(some := np.flatnonzero(doubted.any(axis=1))):
+        margins = np.where(inflation < _UNCOUPLED, 1, inflation ** (1 if clusters.hurried else 3))
+        if not np.count_nonzero(doubted := (statistics < thresholds * margins) & ~confirmed):
             break
+        some, hurried = np.flatnonzero(doubted.any(axis=1)), clusters.hurried
         # Those that no such fit could save go at once.
         hopeless = (doubted & (np.isinf(thresholds) | (inflation < _UNCOUPLED)))[some]
         weakest = np.where(hopeless, -1, np.where(doubted, statistics, np.inf)[some]).argmin(axis=1)
         dropped = hopeless | (np.arange(doubted.shape[1]) == weakest[:, None])
         own, before = fit.clusters.take(some), fit.echoes.take(some, compact=False)
-        trial = refine(
-            own,
-            before.without(dropped),
-            fit.variance[some],
-            current.mean_noise[some],
-            1 if clusters.hurried else None,
-        )
-        fails = np.flatnonzero(
-            clusters.hurried
-            | hopeless.any(axis=1)
-            | (trial.cost - fit.cost[some] < thresholds[some, weakest])
-        )
+        noise = current.mean_noise[some]
+        trial = refine(own, before.without(dropped), fit.variance[some], noise, 1 if hurried else None)
+        lost = trial.cost - fit.cost[some]
+        fails = (hurried | hopeless.any(axis=1) | (lost < thresholds[some, weakest])).nonzero()[0]
         confirmed, rows = confirmed[some] | dropped, rows[some]
         if len(fails):
             echoes = echoes.put(rows[fails], trial.echoes.take(fails, compact=False))
@@ -150,7 +140,7 @@ def restart(disturbance: Disturbance) -> Disturbance:
 
     Where sidelobes add up, the strongest peak is no echo, and all that follow make up for it.
     """
-    fit, crowd = disturbance.fit, disturbance.mates.sum(axis=2)
+    fit, crowd = disturbance.fit, disturbance.crowds
     # A room's bounces, out and back, leave a residual beside the right fit too: at twice the
     # reflector's range, four times its share on each leg.
     bounced = 8 * fit.clusters.manifold.bench.uncertainty.multipath_share * disturbance.energies.sum()
@@ -158,7 +148,7 @@ def restart(disturbance: Disturbance) -> Disturbance:
     doubtful = ((crowd > 1) & (disturbance.of_echoes.cells.excess > bounced)) | (
         (crowd > 2) & (fit.clusters.slow.pulses <= FEW_PULSES)
     )
-    if len(crowd) > 1 or not doubtful.any():
+    if len(crowd) > 1 or fit.clusters.hurried or not doubtful.any():
         return disturbance
     cell = disturbance.mates[0, crowd.argmax()]
     firsts = np.argsort(-disturbance.energies[0] * cell)[: min(cell.sum(), _RESTARTS)]

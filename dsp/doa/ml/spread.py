@@ -8,7 +8,7 @@ from tbmimo.dsp.array.manifold import DOPPLER
 from tbmimo.dsp.array.peaks import peak_offset
 from tbmimo.dsp.array.slow_time import TRUE_PEAK, SlowTime, hann
 from tbmimo.dsp.array.steering import power
-from tbmimo.dsp.doa.ml.disturbance import Disturbance
+from tbmimo.dsp.doa.ml.disturbance import SAME_DIRECTION, Disturbance
 from tbmimo.dsp.doa.ml.model import Echoes
 from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 
@@ -21,8 +21,8 @@ _VALLEY = 0.01
 _MAIN_LOBE = 2
 #: An echo turns the slots as its centre does if its spectrum is this concentrated: within 0.1 cycles rms.
 _NARROW = 0.67
-#: Steering vectors that share so much of their power are within half a beamwidth, and within a tenth.
-_CLOSE, _SAME = 0.4, 0.97
+#: Steering vectors that share so much of their power are within half a beamwidth: sinc(1/2)^2.
+_CLOSE = 0.4
 #: An echo of more than so many bins sets the level around it, so that its own peaks are no spikes.
 _WIDE = 32
 #: A peak stands clear of the noise at so many times its power: a chance of 2e-9.
@@ -150,7 +150,7 @@ class Spectra:
         peaks = (self._windowed > _CLEAR * self._level) & (self._windowed > self.powers / 2)
         peaks &= self.powers > self._others * self._dof
         outside = _distances(body) > _MAIN_LOBE
-        taken = (others > _CLOSE) & (outside | (others < _SAME))
+        taken = (others > _CLOSE) & (outside | (others < SAME_DIRECTION))
         separate = _distances((peaks & outside) | taken) <= 1
         # A wide echo is weak beside a spike within it, and must not bend to explain that.
         spikes = self._spikes & body & (body.sum(axis=1, keepdims=True) > _WIDE) & (self._windows | ~new)
