@@ -18,6 +18,8 @@ from tbmimo.recordings.syncer import Syncer
 
 #: Room for the chunks of small rows and for the index blocks that one more CPI may need.
 _SPARE_BYTES = 2**16
+#: Room for later CPIs that is claimed with it. A killed recording may end in so much unused space.
+_AHEAD_BYTES = 2**23
 
 
 class GrowingDataset:
@@ -87,21 +89,27 @@ class Appender:
         mode = h5py.h5f.ACC_RDWR | h5py.h5f.ACC_SWMR_WRITE
         self._file = h5py.File(h5py.h5f.open(os.fsencode(path), mode, access))
         self._descriptor: int = self._file.id.get_vfd_handle()
-        self._path = path.resolve()
+        self._path, self._claimed = path.resolve(), 0
         self.rows = Rows(self._file)
         self._syncer = Syncer(self._descriptor)
 
     def claim(self, size_bytes: int) -> None:
         """Make sure of room for this much more. An `OSError` from here has done no harm."""
         self._syncer.check()
-        size_bytes += _SPARE_BYTES
+        start, size_bytes = self._file.id.get_filesize(), size_bytes + _SPARE_BYTES
+        if start + size_bytes <= self._claimed:
+            return
         if hasattr(os, "posix_fallocate"):
-            try:
-                os.posix_fallocate(self._descriptor, self._file.id.get_filesize(), size_bytes)
-                return
-            except OSError as error:
-                if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
-                    raise
+            # Each claim costs about as much as a row's write, so more is taken where there is room.
+            for ahead in (_AHEAD_BYTES, 0):
+                try:
+                    os.posix_fallocate(self._descriptor, start, size_bytes + ahead)
+                except OSError as error:
+                    if not ahead and error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
+                        raise
+                else:
+                    self._claimed = start + size_bytes + ahead
+                    return
         if shutil.disk_usage(self._path.parent).free < size_bytes:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 

@@ -12,6 +12,7 @@ from tbmimo.benches import BenchLike, load_bench
 from tbmimo.dsp.array.bearing import around_cone, fixed_phi_deg, on_cone
 from tbmimo.dsp.array.squint import at_own_frequencies
 from tbmimo.dsp.chain.mti import for_detection
+from tbmimo.dsp.doa.frames import estimate_frame
 from tbmimo.methods import Method, OwnEstimator, estimator_for, name_of
 from tbmimo.model.arguments import checked
 from tbmimo.model.bench import Bench
@@ -70,8 +71,6 @@ def estimate(
         frame = replace(frame, bench=_across_captures(frame.bench))
     if len(frame.gates) == 1 and frame.background is None and np.isnan(frame.range_m[0]):
         return _finished(run(frame.gates[0], frame.bench, request), frame, flags)
-    from tbmimo.dsp.doa.frames import estimate_frame
-
     return _finished(estimate_frame(frame, run, request), frame, flags)
 
 

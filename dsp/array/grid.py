@@ -97,7 +97,7 @@ class Grid:
             snapshots = (snapshots.reshape(-1, len(whitener)) @ whitener.conj().astype(np.complex64)).reshape(
                 rows, count, size
             )
-        steps = np.rint(curvatures * (manifold.bend / _SAME_BEND)).astype(int).tolist()
+        steps = [round(curvature * (manifold.bend / _SAME_BEND)) for curvature in curvatures.tolist()]
         parts, start = [], 0
         for step, run in itertools.groupby(steps):
             beams, length = _beams(self, step), len(list(run))

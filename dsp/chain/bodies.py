@@ -1,9 +1,9 @@
 """The matched part of each pulse, freed of the receivers' faults in blocks that fit the cache."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import fft
 
 from tbmimo.dsp.chain.spurs import Spurs
 from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray
@@ -19,42 +19,36 @@ class Bodies:
     #: (rows,): each one's IQ imbalance.
     image: ComplexArray | None = None
 
-    @cached_property
-    def _offsets(self) -> ComplexArray:
-        """Each row's DC offset as it was captured, with its image."""
-        assert self.spurs is not None
-        dc, image = self.spurs.dc, 0.0 if self.image is None else self.image
-        return np.asarray((dc + image * dc.conj()) / (1 - np.abs(image) ** 2), self.samples.dtype)
-
     def first(self, rows: int) -> "Bodies":
         """Those of the first so many rows."""
-        return replace(self, samples=self.samples[:rows])
+        return Bodies(self.samples[:rows], self.spurs, self.starts, self.image)
 
-    def block(self, rows: slice, pulses: slice = slice(None)) -> ComplexArray:
-        """A clean copy (rows, slots, pulses, P) of some of them."""
+    def spectra(self, rows: slice = slice(None), pulses: slice = slice(None)) -> ComplexArray:
+        """The clean spectra (rows, slots, pulses, P) of some of them."""
         samples = self.samples[rows, pulses].swapaxes(1, 2)
         if self.spurs is None or self.starts is None:
-            return samples.copy()
-        block = np.subtract(samples, self._offsets[rows, None, None, None], order="C")
-        undo_image(block, None if self.image is None else self.image[rows])
+            return np.asarray(fft.fft(samples))
+        block = without_image(samples, None if self.image is None else self.image[rows])
         self.spurs.subtract(block, self.starts[pulses].T, rows)
-        return block
+        spectra: ComplexArray = fft.fft(block, overwrite_x=True)
+        spectra[..., 0] -= block.shape[3] * self.spurs.dc[rows, None, None][: len(block)]
+        return spectra
 
     def mean(self, used: BoolArray) -> ComplexArray:
         """(rows, slots, P): the clean mean of some pulses."""
         weights = (used / np.count_nonzero(used)).astype(self.samples.dtype)
-        mean: ComplexArray = weights @ self.samples.swapaxes(1, 2)
+        mean = without_image(weights @ self.samples.swapaxes(1, 2), self.image)
         if self.spurs is not None and self.starts is not None:
-            mean -= self._offsets[: len(mean), None, None]
-            undo_image(mean, self.image)
             self.spurs.subtract(mean, self.starts.T, weights=weights)
+            mean -= self.spurs.dc[: len(mean), None, None]
         return mean
 
 
-def undo_image(samples: ComplexArray, image: ComplexArray | None) -> ComplexArray:
-    """Undo each row's IQ imbalance in samples (rows, ...), up to a gain and in place."""
-    if image is not None:
-        mirrored = samples.conj()
-        mirrored *= image[: len(samples)].astype(samples.dtype).reshape(-1, *[1] * (samples.ndim - 1))
-        samples -= mirrored
-    return samples
+def without_image(samples: ComplexArray, image: ComplexArray | None) -> ComplexArray:
+    """A copy of samples (rows, ...) with each row's IQ imbalance undone, up to a gain."""
+    if image is None:
+        return samples.copy()
+    corrected: ComplexArray = np.conjugate(samples, order="C")
+    corrected *= -image[: len(samples)].astype(samples.dtype).reshape(-1, *[1] * (samples.ndim - 1))
+    corrected += samples
+    return corrected

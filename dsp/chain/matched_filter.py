@@ -88,7 +88,7 @@ class MatchedFilter:
         height = max(1, length // max(pulses, 1))
         for row, pulse in itertools.product(range(0, rows, height), range(0, pulses, length)):
             down, along = slice(row, min(row + height, rows)), slice(pulse, pulse + length)
-            spectra = fft.fft(bodies.block(down, along), overwrite_x=True)
+            spectra = bodies.spectra(down, along)
             spectra *= weights[down]
             for waveform, own in enumerate(self._lags(spectra.transpose(3, 1, 0, 2))):
                 gates[:, :, waveform, down, along] = own

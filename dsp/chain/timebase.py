@@ -5,7 +5,7 @@ import cmath
 import numpy as np
 
 from tbmimo.dsp.chain.align import Alignment, align
-from tbmimo.dsp.chain.bodies import Bodies, undo_image
+from tbmimo.dsp.chain.bodies import Bodies, without_image
 from tbmimo.dsp.chain.chirps import cut_chirps
 from tbmimo.dsp.chain.interference import LISTENED, Interference, listen, quiet_starts
 from tbmimo.dsp.chain.matched_filter import BLOCK_SAMPLES, advance, cut_bodies
@@ -35,14 +35,14 @@ def cut_pulses(
     if plan.ramps is not None:
         return cut_chirps(samples, plan, anchor, zero_lag)
     marked = slice(-1, None) if has_reference else slice(None)
-    rows = samples[marked] if image is None else undo_image(samples[marked].copy(), image[marked])
+    rows = samples[marked] if image is None else without_image(samples[marked], image[marked])
     if not has_reference:
         samples, image = rows, None
     alignment = align(rows, plan, steady=has_reference)
     if not alignment.found:
         alignment = align(_without_bursts(rows, plan, _loud_periods(rows, plan)), plan, has_reference)
     starts = quiet_starts(samples.shape[1], plan, round(alignment.start))
-    quiet = undo_image(samples.take(starts[:, None] + np.arange(LISTENED), axis=1), image)
+    quiet = without_image(samples.take(starts[:, None] + np.arange(LISTENED), axis=1), image)
     heard = listen(samples, quiet, starts, plan, len(samples) - has_reference)
     if (cleaned := _cleaned(rows, quiet[marked], marked, heard, alignment, plan)) is not None:
         alignment = align(cleaned, plan, has_reference)

@@ -39,17 +39,17 @@ def residue_of(
     gates: ComplexArray, range_m: RealArray, background: ComplexArray, config: BenchConfig
 ) -> Residue:
     """For gates (G, S, K, N, Q) from which `background` (G, S, K, N) has been subtracted."""
-    pulses, patterns = gates.shape[-1], background.reshape(len(gates), -1).astype(complex)
+    pulses, patterns = gates.shape[-1], background.reshape(len(gates), -1).copy()
     # A matrix product is several times quicker than `mean`.
     static = (gates.reshape(-1, pulses) @ np.full(pulses, 1 / pulses, gates.dtype)).reshape(patterns.shape)
-    static, strength = static.astype(complex), energy(patterns)
-    own, pulled = strength, np.zeros(len(gates), bool)
+    own = strength = energy(patterns).astype(float)
+    pulled = np.zeros(len(gates), bool)
     if not has_reference(config):
         pulled = np.abs(range_m) < PULLING_GATES * gate_m(config)
         pulled &= strength[pulled].any()
         # A pull leaves the leakage's own pattern, even in a gate that lies in a null of its range response.
         patterns[pulled] = patterns[np.argmax(strength * pulled)]
-        own = energy(patterns)
+        own = energy(patterns).astype(float)
     scales = np.vecdot(patterns, static) / (own + 1e-100)
     sizes = np.abs(scales)
     fitted = pulled | ((strength > DOMINANT * (energy(static) - sizes**2 * own)) & (sizes < _MAX_SCALE))

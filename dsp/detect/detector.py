@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -45,20 +46,22 @@ class Detections:
     residue: Residue | None
     whitener: ComplexArray | None
 
-    def clusters(self, reach: int | None = None, most: int = MAX_CLUSTERS) -> list[int]:
-        """The strongest peak of each cluster, and one more if there are over `most`.
+    @cached_property
+    def clusters(self) -> list[int]:
+        """The strongest peak of each cluster, which takes in the peaks of about its gate."""
+        return self.clusters_within(self.slow.pulses)
 
-        A cluster takes in the peaks of about its gate; with `reach`, only those within so many Doppler bins.
-        """
+    def clusters_within(self, reach: int) -> list[int]:
+        """The same if a cluster reaches only so many Doppler bins. It stops at one over `MAX_CLUSTERS`."""
         pulses, kept = self.slow.pulses, list[int]()
-        reach, nearby = pulses if reach is None else reach, defaultdict[int, list[tuple[float, int]]](list)
+        nearby = defaultdict[int, list[tuple[float, int]]](list)
         for index, (place, own) in enumerate(zip(self.places.tolist(), self.bins.tolist(), strict=True)):
             for centre, other in nearby[round(place)]:
                 if abs(place - centre) <= _SAME_CLUSTER and (own - other + reach) % pulses <= 2 * reach:
                     break
             else:
                 kept.append(index)
-                if len(kept) > most:
+                if len(kept) > MAX_CLUSTERS:
                     break
                 for gate in range(round(place) - 1, round(place) + 2):
                     nearby[gate].append((place, own))
@@ -74,7 +77,7 @@ def mark_occupied(frame: Frame) -> None:
     """Leave only the gates in which a cluster peaks marked as occupied."""
     detections = detect(frame)
     frame.occupied[:] = False
-    frame.occupied[[round(detections.places[peak]) for peak in detections.clusters()]] = detections.passed
+    frame.occupied[np.rint(detections.places[detections.clusters]).astype(int)] = detections.passed
 
 
 def detect(frame: Frame) -> Detections:

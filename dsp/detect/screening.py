@@ -23,7 +23,7 @@ def screened(frame: Frame, detections: Detections) -> Detections:
     """
     bench, background, slow = frame.bench, frame.background, detections.slow
     in_room = bench.uncertainty.multipath_share and bench.rx_calibrated
-    if background is None or not in_room or len(detections.clusters(most=1)) == 1:
+    if background is None or not in_room or len(detections.clusters) == 1:
         return detections
     manifold, gates = manifold_of(bench), np.rint(detections.places).astype(int)
     used, rows = np.unique(gates, return_inverse=True)

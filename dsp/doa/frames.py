@@ -14,7 +14,8 @@ from tbmimo.dsp.detect.detector import MAX_CLUSTERS, Detections, detect
 from tbmimo.dsp.detect.multipath import elevation_std_deg
 from tbmimo.dsp.detect.screening import screened
 from tbmimo.dsp.detect.walkers import bodies, resolves_limbs
-from tbmimo.dsp.doa.methods import is_ml, side_by_side
+from tbmimo.dsp.doa.auto import auto
+from tbmimo.dsp.doa.ml import ml, ml_side_by_side
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 from tbmimo.model.flags import Flag
@@ -41,11 +42,11 @@ def estimate_frame(frame: Frame, estimator: Estimator, request: Request) -> Resu
     if wanted is None:
         detections = screened(frame, detections)
     axis, slow, width = detections.axis, detections.slow, None
-    crowded = len(detections.clusters(most=_MAX_WHOLE_CLUSTERS)) > _MAX_WHOLE_CLUSTERS
+    crowded = len(detections.clusters) > _MAX_WHOLE_CLUSTERS
     plain = slow.is_even and not slow.moving_only and detections.residue is None
-    if is_ml(estimator) and plain and crowded and slow.pulses > _MAX_WHOLE_PULSES:
+    if estimator in (ml, auto) and plain and crowded and slow.pulses > _MAX_WHOLE_PULSES:
         width = max(slow.pulses // _CUTS, _MIN_CUT)
-    peaks = detections.clusters(width and width // 2 - _CUT_MARGIN)
+    peaks = detections.clusters_within(width // 2 - _CUT_MARGIN) if width else detections.clusters
     flags, peaks = (Flag.TARGET_LIMIT,) if len(peaks) > MAX_CLUSTERS else (), peaks[:MAX_CLUSTERS]
     places = detections.places[peaks]
     tensors = axis.at(places, frame.gates)
@@ -56,7 +57,10 @@ def estimate_frame(frame: Frame, estimator: Estimator, request: Request) -> Resu
         "whitener": detections.whitener,
     }
     requests = [Request(**shared | own) for own in _per_cluster(detections, peaks, width)]
-    results = side_by_side(estimator, tensors, frame.bench, requests)
+    if estimator in (ml, auto) and len(requests) > 1:
+        results = ml_side_by_side(tensors, frame.bench, requests)
+    else:
+        results = [estimator(tensor, frame.bench, own) for tensor, own in zip(tensors, requests, strict=True)]
     if wanted is None and not results[0].targets and _is_beside_leakage(detections, places[0], tensors[0]):
         results[0] = estimator(tensors[0], frame.bench, replace(requests[0], targets=1))
     if axis.gates == 1:

@@ -7,7 +7,7 @@ import numpy as np
 from tbmimo.model.arrays import ComplexArray
 
 #: IQ pairs in a tile, which is transposed in the first cache; and tiles in a block, which fits the second.
-_TILE, _TILES = 1 << 12, 16
+_TILE, _TILES = 1 << 13, 16
 
 
 def to_complex(data: bytes | bytearray, streams: int, rows: Sequence[int], full_scale: int) -> ComplexArray:

@@ -84,5 +84,5 @@ def test_undoing_the_image_in_the_pulses_alone_is_as_good_as_in_every_sample(has
         cut_pulses(clean, plan, has_reference),
         cut_pulses(spoilt, plan, has_reference, image=image),
     )
-    assert np.allclose(pulses.bodies.block(slice(None)), plain.bodies.block(slice(None)), atol=1e-5)
+    assert np.allclose(*(np.fft.ifft(own.bodies.spectra()) for own in (pulses, plain)), atol=1e-5)
     assert np.allclose(pulses.phase_ramp, plain.phase_ramp, atol=1e-5)

@@ -27,7 +27,7 @@ def captured(board, **changes):
 
 
 def at_origin(pulses):
-    return np.fft.ifft(np.fft.fft(pulses.bodies.block(slice(None)).swapaxes(1, 2)) * pulses.phase_ramp)
+    return np.fft.ifft(pulses.bodies.spectra().swapaxes(1, 2) * pulses.phase_ramp)
 
 
 @pytest.mark.parametrize("board", ["pluto", "fmcomms5"])
