@@ -22,6 +22,8 @@ _SAME_BEND = 0.3
 MAX_DIRECTIONS = 60_000
 #: The most complex values in one matrix of beams. A larger one is formed piece by piece, and not kept.
 _BLOCK = 1 << 20
+#: The fields at about so many pairs of direction and element are worked out at a time.
+_PIECE = 1 << 16
 #: For so many snapshots, a matrix of up to so many beams is worth factoring.
 _MANY_SNAPSHOTS, _MAX_FACTORED = 16, 128
 #: The factors leave out this share of a mean beam's power, which is far less than its sidelobes: -40 dB.
@@ -116,9 +118,10 @@ class Beams:
     def __init__(self, grid: Grid, curvature: float) -> None:
         self._manifold = manifold = grid.manifold
         points = points_at(grid.directions, 0.0, curvature)
-        rows = max(_BLOCK // max(manifold.size, manifold.tx.size // 3), 1)
+        rows = max(_BLOCK // manifold.size, 1)
         self._blocks = [slice(start, start + rows) for start in range(0, len(points), rows)]
-        factors = zip(*(manifold.factors(points[block]) for block in self._blocks), strict=True)
+        pieces = np.array_split(points, len(points) * manifold.tx[..., 0].size // _PIECE + 1)
+        factors = zip(*(manifold.factors(piece) for piece in pieces if len(piece)), strict=True)
         #: (D, S, K) and (D, N).
         self.transmit, self.receive = (np.concatenate(f)[:, 0].conj().astype(np.complex64) for f in factors)
         self._matrix = self._formed(self._blocks[0]) if len(self._blocks) == 1 else None

@@ -1,10 +1,10 @@
 """Where in a frame something stands out from the disturbance: one CFAR test over range, Doppler and angle."""
 
 import math
+import weakref
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from tbmimo.dsp.detect.noise import beam_interference, frame_levels, receive_whi
 from tbmimo.dsp.detect.ranges import RangeAxis
 from tbmimo.dsp.detect.spill import MAX_DRIFT
 from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
+from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 
 #: The estimator gets at most so many clusters of a frame, the strongest.
@@ -68,9 +69,9 @@ class Detections:
         return kept
 
 
-#: A live frame is searched when it is made, to mark its gates, and the estimate then needs the same. A sample
-#: of its values is kept too, in case they are changed in place.
-_SEARCHED: WeakKeyDictionary[Frame, tuple[bytes, Detections]] = WeakKeyDictionary()
+#: A live frame is searched when it is made, to mark its gates, and the estimate then needs the same, though
+#: it may get a copy of the frame. So detections are kept by the identity of the gates, while those live.
+_SEARCHED: dict[int, tuple[tuple[object, ...], Detections]] = {}
 
 
 def mark_occupied(frame: Frame) -> None:
@@ -82,9 +83,16 @@ def mark_occupied(frame: Frame) -> None:
 
 def detect(frame: Frame) -> Detections:
     """The clusters of a frame, at the false-alarm rate of its config."""
-    sample = frame.gates[:, -1, -1, -1, -1].tobytes() + frame.gates[len(frame.gates) // 2, 0, 0].tobytes()
-    if (known := _SEARCHED.get(frame)) is None or known[0] != sample:
-        _SEARCHED[frame] = known = sample, _Search(frame).detections()
+    gates, times = frame.gates, frame.slow_time_s
+    # A sample of the values is compared too, in case they are changed in place.
+    sample = gates[:, -1, -1, -1, -1].tobytes(), gates[len(gates) // 2, 0, 0].tobytes()
+    axes = frame.range_m.tobytes(), None if times is None else times.tobytes()
+    background = None if frame.background is None else frame.background[:, -1, -1].tobytes()
+    inputs = frame.bench, frame.moving_only, Flag.RANGE_RELATIVE in frame.flags, background, *sample, *axes
+    if (known := _SEARCHED.get(id(gates))) is None:
+        weakref.finalize(gates, _SEARCHED.pop, id(gates), None)
+    if known is None or known[0] != inputs:
+        _SEARCHED[id(gates)] = known = inputs, _Search(frame).detections()
     return known[1]
 
 

@@ -1,5 +1,6 @@
 """The `sim:` radio: the simulated bench with no board and no libiio in between."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,8 @@ from tbmimo.model.ramps import Ramps, is_swept, ramps_of, senders
 from tbmimo.model.wiring import wiring_of
 
 CONVERTER_BITS = 16
+#: Samples converted at a time: few enough to stay in the processor's cache.
+_BLOCK = 1 << 15
 
 
 class SimulatedRadio(Radio):
@@ -75,8 +78,8 @@ class SimulatedRadio(Radio):
                 rows = analogue if ports == tuple(range(len(analogue))) else analogue[list(ports)]
         if gain_db := self.info.rx_gain_db - self._nominal.rx_gain_db:
             rows *= np.float32(amplitude(gain_db))
-        for row in rows:
-            row[:] = self._converted(row)
+        for row, first in itertools.product(rows, range(0, samples, _BLOCK)):
+            row[first : first + _BLOCK] = self._converted(row[first : first + _BLOCK])
         return Capture(rows, self._opened_s + self.world.time_s, truth=self.world.truth)
 
     def _swept(self, ramps: Ramps, samples: int, at_s: float) -> ComplexArray:
@@ -99,7 +102,7 @@ class SimulatedRadio(Radio):
         self._weights = weights
 
     def mute(self) -> None:
-        self._dac = np.zeros(self._dac.shape, np.complex64)
+        self._dac = np.broadcast_to(np.complex64(0), self._dac.shape)
 
     def adjust(self, radio: RadioConfig) -> None:
         self.mute()

@@ -155,3 +155,12 @@ def test_what_remains_of_the_background_is_no_target(before, after):
         for targets in found
     ]
     assert sum(right) >= 19
+
+
+def test_a_copy_of_a_frame_is_not_searched_again_unless_it_differs():
+    gates = gaussian(np.random.default_rng(0), 16, 2, 1, 4, 32)
+    first = detect(frame := imported(TDM, gates))
+    assert detect(replace(frame, cpi=7)) is first
+    assert detect(replace(frame, slow_time_s=np.arange(32.0) ** 1.1)) is not first
+    gates[5] += 10 * echo(TDM, 10, 0.25, 32)
+    assert detect(frame).places[0] == pytest.approx(5, abs=0.5)
