@@ -126,7 +126,7 @@ def _summary(
     energy, misfit = float(np.sum(np.abs(echo) ** 2)), _unexplained(model, values)
 
     covariance = inverse[phases, phases] * model.noise * LAGS_PER_LOOK / 2
-    costs = np.array([model.cost(rival) for rival in solutions])
+    costs = np.array([model.cost(solution) for solution in solutions])
     odds = np.exp((costs[0] - costs) / model.disturbance)
     turned = np.exp(1j * (np.array(solutions)[:, phases] - phase))
     apart = np.hstack([np.angle(turned[:, side] / turned[:, side][:, :1]) for side in sides])

@@ -153,9 +153,9 @@ class Probe:
                 captures.append((self._lags(still, delay).astype(complex), self._lags(still.conj(), delay)))
         return receive_images(captures) if captures else np.zeros(len(capture.samples), complex)
 
-    def _lags(self, bodies: ComplexArray, turn: ComplexArray | None = None) -> ComplexArray:
+    def _lags(self, bodies: ComplexArray, phase_ramp: ComplexArray | None = None) -> ComplexArray:
         """(M, rows, P) of bodies (rows, slots, P), for elements sent at unit amplitude."""
-        return np.moveaxis(self._filter(bodies[:, None], turn)[:, :, 0, :, 0], 0, -1) / self._scale
+        return np.moveaxis(self._filter(bodies[:, None], phase_ramp)[:, :, 0, :, 0], 0, -1) / self._scale
 
 
 def probe_any_marker(radio: Radio, header: Header, cpis: int | None) -> Response:

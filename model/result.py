@@ -106,7 +106,7 @@ class Request:
     range_m: float | None = None
     #: For `vandermonde`: force one of the paper's two reshapes.
     reshape: Literal["F", "T"] | None = None
-    #: A static (S, K, N) signature that may be present at any complex scale and is no target.
+    #: A static (S, K, N) pattern that may be present at any complex scale and is no target.
     nuisance: ComplexArray | None = None
     #: (Q,): the times of the slow-time samples, in the steps that a Doppler counts cycles of. None: 0, 1, ...
     slow_time: RealArray | None = None

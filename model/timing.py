@@ -13,7 +13,7 @@ Multiplexing: TypeAlias = Literal["tdm", "coded", "simultaneous"]
 
 @dataclass(frozen=True)
 class Timing:
-    """A Doppler f turns the subarray signature g into `code^H diag(exp(2j pi f offsets)) code g`."""
+    """A Doppler f turns the subarray factor g into `code^H diag(exp(2j pi f offsets)) code g`."""
 
     multiplexing: Multiplexing
     subarrays: int

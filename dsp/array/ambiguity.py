@@ -1,4 +1,4 @@
-"""Grating lobes of the whole virtual array."""
+"""Grating lobes of the virtual array, or of the subarrays' origins alone."""
 
 import math
 
@@ -13,15 +13,15 @@ _SAME_HEIGHT = 10 ** (-0.01 / 20)
 _MAX_CANDIDATES = 100_000
 
 
-def unambiguous_half_width_deg(bench: Bench) -> float | None:
+def unambiguous_half_width_deg(bench: Bench, origins_only: bool = False) -> float | None:
     """No two directions this near broadside look alike. None if the array cannot tell directions at all.
 
     Two directions look alike if their difference turns every baseline by whole cycles. It is then a point of
     the lattice that is reciprocal to any independent baselines, so only those points need a test.
     """
     geometry = bench.geometry
-    groups = [geometry.origins, geometry.rx]
-    if bench.beam_rank > 1:
+    groups = [geometry.origins] if origins_only else [geometry.origins, geometry.rx]
+    if bench.beam_rank > 1 and not origins_only:
         groups.append(geometry.subarray[bench.weights.any(axis=1)])
     baselines = np.concatenate([group[1:] - group[0] for group in groups])
     basis = np.empty((0, 3))

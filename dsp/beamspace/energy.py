@@ -69,8 +69,8 @@ def spheroidal(positions: RealArray, sector: Sector, design: WeightDesign) -> Co
     count = design.beams or _beams_needed(focus, sector)
     beams = eigh(focus, subset_by_index=(len(focus) - count, len(focus) - 1))[1][:, ::-1]
     size = np.abs(beams)
-    anchor = beams[np.argmax(size > 0.5 * size.max(axis=0), axis=0), np.arange(beams.shape[1])]
-    return np.asarray(beams * np.abs(anchor) / anchor)
+    pivot = beams[np.argmax(size > 0.5 * size.max(axis=0), axis=0), np.arange(beams.shape[1])]
+    return np.asarray(beams * np.abs(pivot) / pivot)
 
 
 def _beams_needed(focus: ComplexArray, sector: Sector) -> int:

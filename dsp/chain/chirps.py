@@ -100,11 +100,11 @@ def profiles_of(spectra: ComplexArray, plan: PulsePlan) -> ComplexArray:
 
 
 def cut_chirps(
-    samples: ComplexArray, plan: PulsePlan, anchor: ComplexArray | None = None, zero_lag: float = 0.0
+    samples: ComplexArray, plan: PulsePlan, phase_reference: ComplexArray | None = None, zero_lag: float = 0.0
 ) -> Pulses:
     """A capture that begins with the first element's ramp, as pulses.
 
-    Its phase is held to that of the `anchor`: the profiles (slots, rows, P) of what stands still.
+    Its phase is held to that of the `phase_reference`: the profiles (slots, rows, P) of what stands still.
     """
     ramps, (spectra, dc) = _ramps(plan), chirp_spectra(samples, plan)
     profiles = profiles_of(spectra, plan)
@@ -116,18 +116,18 @@ def cut_chirps(
     overrun = bool(blanked.mean() > MAX_BLANKED)
     blanked &= not overrun
 
-    turns, slipped = _leakage_turns(profiles, blanked, loudness, ramps)
-    moves = ramps.software_switch and _moves((profiles * turns[..., None])[:, ~blanked], ramps)
-    still = np.einsum("rqsp,qs->srp", profiles, turns * (~blanked / np.sum(~blanked))[:, None], optimize=True)
-    if anchor is not None:
-        matches = np.einsum("srp,srp->s", anchor.conj(), still)
+    undo, slipped = _leakage_phases(profiles, blanked, loudness, ramps)
+    moves = ramps.software_switch and _moves((profiles * undo[..., None])[:, ~blanked], ramps)
+    still = np.einsum("rqsp,qs->srp", profiles, undo * (~blanked / np.sum(~blanked))[:, None], optimize=True)
+    if phase_reference is not None:
+        matches = np.einsum("srp,srp->s", phase_reference.conj(), still)
         # Bursts that were taken one after another share no phase.
         phases = np.angle(matches if ramps.software_switch else matches.sum())
-        turns = turns * np.exp(-1j * phases).astype(np.complex64)
+        undo = undo * np.exp(-1j * phases).astype(np.complex64)
     # The response has the pulse's taper already, and now gets its phase and size.
     spectrum = fft.fft(plan.waveforms[0])
     spectra *= (np.exp(1j * np.angle(spectrum)) * np.abs(spectrum).max()).astype(np.complex64)
-    spectra *= turns[..., None]
+    spectra *= undo[..., None]
     # The white noise in a body's samples that would give these gates theirs.
     per_sample = noise * plan.body
     no_spurs = Spurs(np.zeros(0), np.zeros((len(dc), 0), complex), np.zeros_like(dc))
@@ -147,7 +147,7 @@ def _ramps(plan: PulsePlan) -> Ramps:
     return plan.ramps
 
 
-def _leakage_turns(
+def _leakage_phases(
     profiles: ComplexArray, blanked: BoolArray, noises: RealArray, ramps: Ramps
 ) -> tuple[ComplexArray, bool]:
     """What keeps the leakage from turning (Q, slots), as it does if the radio's two synthesisers differ by a
@@ -166,8 +166,8 @@ def _leakage_turns(
     )
     rate = np.polyfit(clean, np.append(0, np.cumsum(steps))[clean], 1)[0]
     slot_times = np.arange(slots) / slots * (not ramps.software_switch)
-    turns = np.exp(-1j * rate * np.add.outer(np.arange(pulses) - (pulses - 1) / 2, slot_times))
-    return turns.astype(np.complex64), bool(np.any(np.abs(steps - typical) > MAX_STEP + scatter))
+    undo = np.exp(-1j * rate * np.add.outer(np.arange(pulses) - (pulses - 1) / 2, slot_times))
+    return undo.astype(np.complex64), bool(np.any(np.abs(steps - typical) > MAX_STEP + scatter))
 
 
 def _moves(profiles: ComplexArray, ramps: Ramps) -> bool:

@@ -61,7 +61,7 @@ def _bears(found: MismatchedFilter) -> bool:
 
 
 def marker_unlike(waveforms: ComplexArray, shortest: int, bandwidth: float) -> ComplexArray:
-    """A user's falling chirp may be the marker's twin. A longer marker has another slope."""
+    """A user's falling chirp may be just like the marker. A longer marker has another slope."""
     for samples in range(shortest, 9 * shortest, shortest):
         if _likeness(chirp := marker(samples, bandwidth), waveforms) <= MAX_LIKENESS:
             return chirp

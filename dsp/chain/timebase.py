@@ -23,17 +23,17 @@ def cut_pulses(
     samples: ComplexArray,
     plan: PulsePlan,
     has_reference: bool,
-    anchor: ComplexArray | None = None,
+    phase_reference: ComplexArray | None = None,
     zero_lag: float = 0.0,
     image: ComplexArray | None = None,
 ) -> Pulses:
     """Align on the reference, which is the last row, or else on the first arrival at the receivers.
 
-    The phase is held to the reference's, or to the `anchor`: the marker as the receivers once saw it.
+    The phase is held to the reference's, or to `phase_reference`: the marker as the receivers once saw it.
     `image` is each row's IQ imbalance, which is undone in only those samples that are used.
     """
     if plan.ramps is not None:
-        return cut_chirps(samples, plan, anchor, zero_lag)
+        return cut_chirps(samples, plan, phase_reference, zero_lag)
     marked = slice(-1, None) if has_reference else slice(None)
     rows = samples[marked] if image is None else without_image(samples[marked], image[marked])
     if not has_reference:
@@ -48,8 +48,8 @@ def cut_pulses(
         alignment = align(cleaned, plan, has_reference)
 
     if has_reference:
-        anchor = np.ones(1, complex)
-    phase = 0.0 if anchor is None else cmath.phase(np.vdot(anchor, alignment.gains))
+        phase_reference = np.ones(1, complex)
+    phase = 0.0 if phase_reference is None else cmath.phase(np.vdot(phase_reference, alignment.gains))
     pulses, start = samples.shape[1] // plan.period - 1, alignment.start + zero_lag
     firsts = (round(start) + plan.body_start) % plan.period + plan.slot * np.arange(pulses * plan.slots)
     firsts = firsts.reshape(pulses, plan.slots)

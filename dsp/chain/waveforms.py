@@ -34,7 +34,7 @@ def _quietest_root(samples: int, count: int) -> int:
     """The root that keeps a moving target's spurs away from the gate that holds the target.
 
     Doppler within a pulse puts spurs at multiples m of the root, falling as 1/m. One that lands a whole
-    number of shifts away mixes the waveforms in that very gate, and so bends the beamspace signature.
+    number of shifts away mixes the waveforms in that very gate, and so bends the beamspace steering vector.
     """
     roots = np.arange(1, samples // 2 + 1)
     roots = roots[np.gcd(roots, samples) == 1]
@@ -73,8 +73,8 @@ def range_response(lag_samples: ArrayLike, bandwidth: float) -> RealArray:
     # sinc(x) + (sinc(x - 1) + sinc(x + 1)) / 2, with one sine that is taken from the nearer of its poles.
     x = np.abs(np.asarray(lag_samples, float) * bandwidth)
     offset = np.where(x < 0.5, x, 1 - x)
-    turn = np.pi * offset + 1e-30
-    return np.asarray(np.sin(turn) / turn / (1 - offset) / (1 + x))
+    radians = np.pi * offset + 1e-30
+    return np.asarray(np.sin(radians) / radians / (1 - offset) / (1 + x))
 
 
 def range_envelope(lag_samples: ArrayLike, bandwidth: float) -> RealArray:

@@ -88,7 +88,7 @@ class Processor:
         self._decode = bench.timing.code.conj().T if bench.timing.multiplexing == "coded" else None
         self._spectra: ComplexArray = np.ones((bench.shape[2], self._plan.body), complex)
         self._decouple: ComplexArray | None = None
-        self._anchor: ComplexArray | None = None
+        self._phase_reference: ComplexArray | None = None
         self._scene: EmptyScene | None = None
         self._max_noise: RealArray | None = None
         self._zero_lag = 0.0
@@ -99,7 +99,7 @@ class Processor:
         if calibration is not None:
             self._prepare(calibration)
         raised = {
-            Flag.RANGE_RELATIVE: not (self._has_reference or swept) and self._anchor is None,
+            Flag.RANGE_RELATIVE: not (self._has_reference or swept) and self._phase_reference is None,
             Flag.UNCALIBRATED: has_channel_errors(header) and not corrected,
         }
         self._flags = tuple(flag for flag in raised if raised[flag])
@@ -111,7 +111,7 @@ class Processor:
             if np.count_nonzero(rx.coupling) > len(rx.coupling):
                 self._decouple = np.linalg.inv(rx.coupling).astype(np.complex64)
         if (background := calibration.background) is not None:
-            self._anchor = background.anchor
+            self._phase_reference = background.anchor
             bench, ramp = self.header.bench, advance(plan.body, self._zero_lag)
             sent = corrections.sent_bodies(self.drive, plan, len(bench.geometry.elements))
             bodies = corrections.background_bodies(background, sent, bench.config.waveform.bandwidth)
@@ -126,7 +126,7 @@ class Processor:
         captures = [captures] if isinstance(captures, Capture) else captures
         time_s, slow_time_s, times = mean_time_s(captures), None, None
         if len(captures) == 1:
-            pulses = self._pulses(captures[0].samples, self._anchor)
+            pulses = self._pulses(captures[0].samples, self._phase_reference)
             gates = self._tensor(pulses.bodies.first(len(self._spectra)), pulses.phase_ramp)
             blanked, faults = pulses.blanked, self._faults(pulses)
         else:
@@ -158,7 +158,7 @@ class Processor:
         mark_occupied(frame)
         return frame
 
-    def _pulses(self, samples: ComplexArray, anchor: ComplexArray | None) -> Pulses:
+    def _pulses(self, samples: ComplexArray, phase_reference: ComplexArray | None) -> Pulses:
         if len(samples) != self._rows or samples.shape[1] < self._plan.capture_samples(1):
             raise InputError(
                 f"The capture has {len(samples)} channels of {samples.shape[1]} samples, but the "
@@ -166,18 +166,18 @@ class Processor:
                 "Use the config that it was made with."
             )
         image = None if self._calibration is None else self._calibration.image
-        return cut_pulses(samples, self._plan, self._has_reference, anchor, self._zero_lag, image)
+        return cut_pulses(samples, self._plan, self._has_reference, phase_reference, self._zero_lag, image)
 
     def _across(self, captures: Sequence[Capture]) -> tuple[ComplexArray, BoolArray, tuple[Flag, ...]]:
         """Gates with a slow-time sample from each capture; the samples to fill in; and what stays wrong."""
-        anchor, samples, faults = self._anchor, [], []
+        phase_reference, samples, faults = self._phase_reference, [], []
         for capture in captures:
-            pulses = self._pulses(capture.samples, anchor)
+            pulses = self._pulses(capture.samples, phase_reference)
             faults.append(self._faults(pulses))
-            if anchor is None and not faults[-1]:
+            if phase_reference is None and not faults[-1]:
                 # With no calibration, the first sound capture sets the phase.
-                anchor = pulses.alignment.gains
-                pulses = self._pulses(capture.samples, anchor)
+                phase_reference = pulses.alignment.gains
+                pulses = self._pulses(capture.samples, phase_reference)
             samples.append(self._tensor(pulses.mean_bodies()[: len(self._spectra), None], pulses.phase_ramp))
         gates, spoilt = np.concatenate(samples, axis=-1), np.array([bool(found) for found in faults])
         if spoilt.mean() <= MAX_FILLED:

@@ -102,6 +102,17 @@ def test_beams_that_went_out_uncorrected_stay_flagged(tmp_path):
     assert Flag.UNCALIBRATED in replay(tmp_path / "raw.h5", calibration=tmp_path / "cal.h5").flags
 
 
+def assert_nothing_lost(old_path, new_path):
+    with h5py.File(old_path) as old, h5py.File(new_path) as new:
+        assert new.attrs["format_version"] == 2
+        names = []
+        old.visit(names.append)
+        for name in ("/", *names):
+            kept = set(old[name].attrs) - {"format_version"}
+            assert all(old[name].attrs[key] == new[name].attrs[key] for key in kept)
+            assert isinstance(old[name], h5py.Group) or np.array_equal(old[name], new[name])
+
+
 def test_format_version_1_still_opens_whole(tmp_path):
     """Made by background and three reflector looks on the bench in version1.yaml."""
     here = Path(__file__).parent
@@ -109,15 +120,20 @@ def test_format_version_1_still_opens_whole(tmp_path):
     assert calibration.looks.places.shape == (3, 3)
     assert calibration.uncertainty == Uncertainty()
     save_calibration(tmp_path / "again.h5", calibration)
-    with h5py.File(here / "version1.h5") as old, h5py.File(tmp_path / "again.h5") as new:
-        assert (old.attrs["format_version"], new.attrs["format_version"]) == (1, 2)
-        names = []
-        old.visit(names.append)
-        for name in ("/", *names):
-            kept = set(old[name].attrs) - {"format_version"}
-            assert all(old[name].attrs[key] == new[name].attrs[key] for key in kept)
-            assert isinstance(old[name], h5py.Group) or np.array_equal(old[name], new[name])
+    assert_nothing_lost(here / "version1.h5", tmp_path / "again.h5")
     with api.open("sim:", here / "version1.yaml", calibration=here / "version1.h5", cpis=1) as source:
+        result = api.estimate(next(iter(source)))
+    assert (thetas(result), result.flags) == (pytest.approx([12], abs=0.5), ())
+
+
+def test_format_version_2_still_opens_whole(tmp_path):
+    """Made by background and one reflector look on the bench in ../recordings/version2.yaml."""
+    path = Path(__file__).with_name("version2.h5")
+    save_calibration(tmp_path / "again.h5", load_calibration(path))
+    assert_nothing_lost(path, tmp_path / "again.h5")
+    with api.open(
+        "sim:", path.parents[1] / "recordings" / "version2.yaml", calibration=path, cpis=1
+    ) as source:
         result = api.estimate(next(iter(source)))
     assert (thetas(result), result.flags) == (pytest.approx([12], abs=0.5), ())
 

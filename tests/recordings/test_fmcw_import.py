@@ -270,6 +270,17 @@ def test_wrapped_integers_are_named(tmp_path, caplog):
     assert "read as unsigned" in caplog.text
 
 
+def test_the_example_prints_the_targets_of_single_range_bins(tmp_path):
+    places = np.add.outer([0, 2], np.arange(4) / 2).ravel()
+    echo = np.exp(2j * np.pi * (places[:, None] * np.sin(np.radians(20)) + 9 * np.arange(32) / 32))
+    noise = np.random.default_rng(0).standard_normal((16, 8, 32, 2)) @ [1, 1j]
+    cube = np.round(500 * echo + 5 * noise)
+    np.save(tmp_path / "raw.npy", cube.real % 65536 + 1j * (cube.imag % 65536))
+    command = [sys.executable, ROOT / "examples" / "openradar.py", tmp_path / "raw.npy", "--bins", "9"]
+    _, row = subprocess.run(command, check=True, capture_output=True, text=True).stdout.splitlines()
+    assert [float(cell) for cell in row.split()[:2]] == pytest.approx([9, 20], abs=0.1)
+
+
 def test_openradars_cube(tmp_path):
     example, cube = ROOT / "examples" / "openradar.py", real_data("openradar/doppler_example_1.npy")
     subprocess.run([sys.executable, example, cube, tmp_path / "cube.npy"], check=True)

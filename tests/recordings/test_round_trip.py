@@ -128,6 +128,18 @@ def test_version_1_stays_readable():
     assert result["targets"][0]["theta_deg"] == pytest.approx(12, abs=0.2)
 
 
+def test_version_2_stays_readable():
+    """Made by `tbmimo capture sim: --cpis 1` from version2.yaml, calibrated. Never write it again."""
+    path = Path(__file__).with_name("version2.h5")
+    with Recording(path) as recording:
+        (frame,) = recording
+    assert np.diff(frame.slow_time_s) == pytest.approx([0.02] * 3, abs=1e-3)
+    assert frame.background.shape == frame.gates.shape[:-1]
+    assert recording.header.calibration.background.distortion.bodies.any()
+    (target,) = json.loads(tbmimo("estimate", path, "--json").stdout)["targets"]
+    assert (target["theta_deg"], target["velocity_mps"]) == pytest.approx((12, 0.5), abs=0.1)
+
+
 def test_newer_version_is_refused_by_name(tmp_path):
     path = record(tmp_path / "run.h5", 1)
     with h5py.File(path, "r+") as file:

@@ -37,7 +37,7 @@ def compare_lobes(disturbance: Disturbance, levels: RealArray) -> tuple[Echoes |
     powers = clusters.steered(snapshots, dopplers, aliases=True).real[echoes.active]
     rows, index = echoes.active.nonzero()
     own, energy, snapshots = echoes.points[rows, index], energies[rows, index], snapshots[rows, index]
-    level = (levels * disturbance.inflation)[rows, index] + _TIE * energy
+    level = (levels * disturbance.variance_inflation)[rows, index] + _TIE * energy
     # A level that was measured on few values may be far too low, but no usable array's errors exceed this.
     side = min(side for side in (manifold.shape[2], manifold.size // manifold.shape[2]) if side > 1)
     errors = (cells.max_errors + max_error(manifold) * energies) * (cells.excess > 0)

@@ -220,7 +220,7 @@ class Disturbance:
         return self.test(self.fit.steering, self.fit.signals, self.support, self.fit.extended)
 
     @cached_property
-    def inflation(self) -> RealArray:
+    def variance_inflation(self) -> RealArray:
         """(B, L): by what factor the other echoes raise the variance of each one's amplitudes."""
         fit = self.fit
         inflation = np.abs(fit.inverse.diagonal(0, 1, 2))
@@ -238,7 +238,7 @@ class Disturbance:
     @cached_property
     def statistics(self) -> RealArray:
         """(B, L): the energy that would go unexplained without each echo, if the others stayed in place."""
-        return np.asarray(self.energies / self.inflation)
+        return np.asarray(self.energies / self.variance_inflation)
 
     @cached_property
     def mates(self) -> BoolArray:
@@ -294,18 +294,18 @@ class Disturbance:
         return np.asarray((crowd > np.where(cells.excess > 0, 1, 2)) & (chance > np.log(_BY_CHANCE)))
 
     @cached_property
-    def slopes(self) -> ComplexArray:
+    def derivatives(self) -> ComplexArray:
         """(B, L, angles, P): the unit vectors along which each echo's angles change its steering vector."""
         steering = self.fit.steering[:, :, None]
-        slopes = self.fit.jacobian[:, :, 1 : 1 + self.fit.clusters.manifold.angles]
-        slopes = slopes - np.vecdot(steering, slopes)[..., None] * steering
-        return np.asarray(slopes * (energy(slopes)[..., None] + _TINY) ** -0.5)
+        derivatives = self.fit.jacobian[:, :, 1 : 1 + self.fit.clusters.manifold.angles]
+        derivatives = derivatives - np.vecdot(steering, derivatives)[..., None] * steering
+        return np.asarray(derivatives * (energy(derivatives)[..., None] + _TINY) ** -0.5)
 
     @cached_property
     def glint(self) -> RealArray:
-        """(B, L): the residual's energy along each echo's slopes. An echo with a width in angle leaves
+        """(B, L): the residual's energy along each echo's derivatives. An echo with a width in angle leaves
         that."""
-        return energy(np.vecdot(self.slopes, self.of_echoes.cells.residual[:, :, None]))
+        return energy(np.vecdot(self.derivatives, self.of_echoes.cells.residual[:, :, None]))
 
     @cached_property
     def poor(self) -> BoolArray:
@@ -316,14 +316,18 @@ class Disturbance:
         gross = cells.is_gross(cells.excess - (self.mates @ self.glint[..., None])[..., 0])
         return np.asarray((gross | self.scrambled) & self.fit.echoes.active)
 
-    def _cancelling(self) -> BoolArray:
-        """(B, L, L): where the second of two echoes in one beam and cell is stronger than their whole
-        cluster; or, in one direction, stronger than their sum."""
-        fit, energies, alike = self.fit, self.energies[:, None], power(self.fit.spatial)
-        pairs = (self.of_echoes.overlaps > SAME_CELL) & (alike > 0.5) & (energies > 1)
-        signals = fit.signals.reshape(*self.energies.shape, -1)
-        cross = 2 * (fit.spatial * (signals.conj() @ signals.swapaxes(1, 2))).real
-        return np.asarray(pairs | ((alike > SAME_DIRECTION) & (self.energies[..., None] + cross < 0)))
+    def _cancelling(self) -> tuple[BoolArray, RealArray]:
+        """(B, L): which echoes are the weaker half of a cancelling pair; and the energy of that pair, if it
+        lies in one direction.
+
+        The other half is then stronger than their sum. Elsewhere in a beam, it must exceed the cluster.
+        """
+        fit, own, other = self.fit, self.energies[..., None], self.energies[:, None]
+        signals, alike = fit.signals.reshape(*self.energies.shape, -1), power(fit.spatial) * (other > own)
+        sums = own + other + 2 * (fit.spatial * (signals.conj() @ signals.swapaxes(1, 2))).real
+        in_beam = (self.of_echoes.overlaps > SAME_CELL) & (alike > 0.5) & (other > 1)
+        in_direction = (alike > SAME_DIRECTION) & (other > sums)
+        return np.asarray((in_beam | in_direction).any(axis=2)), (sums * in_direction).max(axis=2)
 
     @cached_property
     def thresholds(self) -> RealArray:
@@ -340,15 +344,16 @@ class Disturbance:
         )
         principal = (errors > cells.max_errors / 4) | (self.poor & (errors > MAX_DRIFT * test.background))
         principal &= ~(self.mates & weaker).any(axis=2)
-        # To stand, a cancelling pair takes an exact fit, and an order of magnitude more evidence.
-        cancels = (self._cancelling() & weaker).any(axis=2)
-        cancels &= (cells.excess > 0) | (self.statistics < 10 * test.threshold)
+        cancels, tapered = self._cancelling()
         if not np.count_nonzero(cancels | self.poor):
             if not np.count_nonzero(active & ~principal):
                 return test.threshold
             # A ghost has at most a few times the errors' mean energy. That is enough for echoes far above it.
             bound = test.threshold + 6 * (cells.max_errors + cells.excess)
-            if not np.count_nonzero(active & (self.statistics <= bound * self.inflation**3)):
+            if not np.count_nonzero(active & (self.statistics <= bound * self.variance_inflation**3)):
                 return np.asarray(bound)
-        spill = np.where(self.poor, np.inf, cells.spill())
-        return np.asarray(test.threshold + np.where(cancels, np.inf, np.where(principal, 0, spill)))
+        # To stand, a cancelling pair takes an exact fit, and an order of magnitude more evidence. In one
+        # direction it is just what a taper makes of one echo, and must explain more than any taper could.
+        hopeless = cancels & ((cells.excess > 0) | (self.statistics < 10 * test.threshold))
+        spill = np.where(self.poor, np.inf, np.maximum(cells.spill(), max_error(cells.manifold) * tapered))
+        return np.asarray(test.threshold + np.where(hopeless, np.inf, np.where(principal, 0, spill)))

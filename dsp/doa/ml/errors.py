@@ -1,4 +1,4 @@
-"""Standard errors, from the Fisher matrix of the joint fit and the disturbance along each echo's slopes."""
+"""Standard errors, from the joint fit's Fisher matrix and the disturbance along each echo's derivatives."""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -31,12 +31,12 @@ def _beyond(left: RealArray, dof: RealArray, noise: RealArray) -> RealArray:
 
 
 def error_levels(disturbance: Disturbance) -> RealArray:
-    """(B, L): the power of the disturbance along each echo's slopes, which is what moves its angles."""
+    """(B, L): the power of the disturbance along each echo's derivatives, which is what moves its angles."""
     fit, test, cells = disturbance.fit, disturbance.of_echoes, disturbance.of_echoes.cells
-    manifold, slopes, energies = cells.manifold, disturbance.slopes, disturbance.energies
+    manifold, derivatives, energies = cells.manifold, disturbance.derivatives, disturbance.energies
     echoes = cells.others + np.sqrt(energies)[..., None] * fit.steering
     held, dimensions = error_energies(
-        manifold, echoes, np.concatenate([cells.residual[:, :, None], slopes], axis=2)
+        manifold, echoes, np.concatenate([cells.residual[:, :, None], derivatives], axis=2)
     )
     # The fit has taken its parameters out of each kind's dimensions, beyond the one amplitude that is not in
     # them.
@@ -63,7 +63,7 @@ def error_levels(disturbance: Disturbance) -> RealArray:
             2 * energy(errors.imag) / (energy(errors) + _TINY), 1
         )
     if np.count_nonzero(cells.excess):
-        # What lies along a slope in quadrature is a sample of what lies in phase, which moves the angle.
+        # What lies along a derivative in quadrature is a sample of what lies in phase, which moves the angle.
         glint = disturbance.glint
         levels = np.maximum(levels, glint * ((cells.excess > 0) & (glint > cells.left / 2)))
     if np.count_nonzero(disturbance.overfitted):
@@ -75,9 +75,9 @@ def error_levels(disturbance: Disturbance) -> RealArray:
     levels = np.maximum(levels, disturbance.poor * cells.excess) + test.noise * _student(cells.noise_dof)
     if fit.segments is not None:
         # The parts of an extended echo have angles of their own. Their scatter gives a sandwich estimate.
-        scatter = power(tracks_of(disturbance, slopes.reshape(len(slopes), -1, manifold.size)))
+        scatter = power(tracks_of(disturbance, derivatives.reshape(len(derivatives), -1, manifold.size)))
         weights = power(fit.signals) / (energies[..., None, None] + _TINY)
-        scatter = (scatter.reshape(*slopes.shape[:3], *weights.shape[2:]) * weights[:, :, None]).sum(
+        scatter = (scatter.reshape(*derivatives.shape[:3], *weights.shape[2:]) * weights[:, :, None]).sum(
             axis=(3, 4)
         )
         levels = np.where(

@@ -131,7 +131,7 @@ def _solve(
         if wanted is not None and (missing := wanted - int(active.sum())) > 0:
             _check_identifiable(clusters, wanted, bool(disturbance.fit.extended.any()))
             disturbance = fill(disturbance, wanted)
-            margins = disturbance.statistics / disturbance.inflation / disturbance.thresholds
+            margins = disturbance.statistics / disturbance.variance_inflation / disturbance.thresholds
             weak = (margins < 1) & (margins <= np.sort(margins)[:, missing - 1, None])
         elif not np.count_nonzero(active):
             levels, ambiguous, weak = np.zeros(active.shape), active, None

@@ -103,7 +103,7 @@ def prune(disturbance: Disturbance) -> Disturbance:
     current, rows, confirmed = disturbance, np.arange(len(clusters)), ~echoes.active
     while confirmed.size:
         fit, thresholds = current.fit, current.thresholds
-        statistics, inflation = current.statistics, current.inflation
+        statistics, inflation = current.statistics, current.variance_inflation
         # Close neighbours would move to fill an echo's place. That leaves as little as its statistic over the
         # cube of its variance inflation, so a fit without it has to tell. With no time for that, doubt
         # decides.
@@ -183,7 +183,7 @@ def fill(disturbance: Disturbance, count: int) -> Disturbance:
         exact = np.full(len(copies), fit.mean_cost[0] > DYNAMIC_RANGE)
         if disturbance.of_echoes.cells.excess.any():
             exact &= ~((trials.of_echoes.cells.excess > 0) | trials.overfitted).any(axis=1)
-        sound = trials.inflation.max(axis=1) < np.where(exact, 100, 2)
+        sound = trials.variance_inflation.max(axis=1) < np.where(exact, 100, 2)
         odds = prior_odds(fit.clusters, trials.fit.echoes.points).sum(axis=1)
         best = np.where(sound, trials.fit.cost / trials.noise.mean() - odds, np.inf).argmin(
             axis=0, keepdims=True

@@ -19,7 +19,7 @@ _OCCUPIED, _MAX_CREDIT = 2.0, 4.0
 _VALLEY = 0.01
 #: Peaks within so many bins are never separate: half the main lobe of a Hann window.
 _MAIN_LOBE = 2
-#: An echo turns the slots as its centre does if its spectrum is this concentrated: within 0.1 cycles rms.
+#: An echo has the phase ramp of its centre if its spectrum is this concentrated: within 0.1 cycles rms.
 _NARROW = 0.67
 #: Steering vectors that share so much of their power are within half a beamwidth: sinc(1/2)^2.
 _CLOSE = 0.4
@@ -103,7 +103,7 @@ class Spectra:
     def joins(self, extended: BoolArray) -> BoolArray:
         """(n,): whether the new peak or band is part of the echo, or only its sidelobe.
 
-        A band reaches further than a tone, as its skirts do: by half its width.
+        A band reaches further than a tone, by half its width.
         """
         at_seeds = np.arange(len(extended)), self._seeds
         # A tone has been subtracted well, so that its sidelobes need not fill the valley.

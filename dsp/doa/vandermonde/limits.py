@@ -1,18 +1,16 @@
 """What the paper's method can and cannot do on a bench, known before any data."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
+from tbmimo.dsp.array.ambiguity import unambiguous_half_width_deg
 from tbmimo.dsp.array.grid import grid_of
 from tbmimo.dsp.array.manifold import manifold_of
 from tbmimo.dsp.array.search import far_field, is_identifiable
-from tbmimo.dsp.array.steering import steer
-from tbmimo.dsp.doa.vandermonde.lattice import span
 from tbmimo.dsp.doa.vandermonde.lobes import choose_lobes
-from tbmimo.dsp.doa.vandermonde.reshapes import max_identified, origins_of
+from tbmimo.dsp.doa.vandermonde.reshapes import max_identified
 from tbmimo.model.bench import Bench
 from tbmimo.model.uncertainty import EXACT
 
@@ -53,30 +51,13 @@ def max_targets(bench: Bench, pulses: int) -> int:
 def unambiguous_sector(bench: Bench) -> Ambiguity:
     """How far the origins alone are unambiguous, and whether the sector and the beams resolve the rest."""
     bench = replace(bench, uncertainty=EXACT)
-    half_width_deg = _half_width_deg(bench)
+    half_width_deg = unambiguous_half_width_deg(bench, origins_only=True) or 0.0
     if _resolves(bench, "G"):
         return Ambiguity(half_width_deg, "origins" if half_width_deg == 90 else "sector")
     manifold = manifold_of(bench, "GX")
     if len(grid_of(manifold).directions) * manifold.tx[..., 0].size > MAX_PROBED:
         return Ambiguity(half_width_deg, "untried")
     return Ambiguity(half_width_deg, "beams" if _resolves(bench, "GX") else "nothing")
-
-
-def _half_width_deg(bench: Bench) -> float:
-    """Directions that G confuses differ by a vector of the origins' dual lattice; this takes the shortest."""
-    if not is_identifiable(manifold_of(bench, "G")):
-        return 0.0
-    origins = origins_of(bench)
-    basis = np.zeros((1, 3))
-    for shift in sorted(origins.all_shifts(), key=lambda shift: float(np.linalg.norm(shift.vector))):
-        if span(wider := np.vstack([basis, shift.vector])) == len(basis):
-            basis = wider
-    reach = np.minimum(np.ceil(2 * np.linalg.norm(basis[1:], axis=1)), 1e5 ** (1 / len(basis[1:])) // 2)
-    turns = np.stack(np.meshgrid(*(np.arange(-most, most + 1) for most in reach)), -1).reshape(-1, len(reach))
-    offsets = turns[turns.any(axis=1)] @ np.linalg.pinv(basis[1:]).T
-    repeats = np.abs(steer(origins.positions, offsets).mean(axis=0)) > 0.9999
-    shortest = float(np.linalg.norm(offsets[repeats], axis=1).min(initial=2.0))
-    return 90.0 if shortest > 1.999 else math.degrees(math.asin(shortest / 2))
 
 
 def _resolves(bench: Bench, parts: str) -> bool:

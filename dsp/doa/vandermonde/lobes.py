@@ -88,7 +88,9 @@ def choose_lobes(
     joint = (subarray[:, :, None] * beam[:, None]) if parts == "GX" else subarray if parts == "G" else beam
     grid, by_slot = grid_of(manifold), bench.timing.by_slot(joint, axis=1) if "G" in parts else joint
     spectra = power(grid.beams().outputs(by_slot.reshape(len(joint), -1)))
-    owners, points = local_maxima(grid, spectra, spectra >= CANDIDATE_SHARE * spectra.max(1, keepdims=True))
+    # A lobe in the sector may be lower by as much as `_likeliest` forgives it.
+    least = CANDIDATE_SHARE * spectra.max(1, keepdims=True) - 2 * DECISIVE * variances[:, None] * grid.inside
+    owners, points = local_maxima(grid, spectra, spectra >= least)
 
     def misfit(manifold: Manifold, rows: ComplexArray, directions: RealArray) -> RealArray:
         return 1 - power(np.vecdot(far_field(manifold, directions), rows))

@@ -55,10 +55,11 @@ def test_element_errors_widen_the_error_bars_and_leave_no_ghosts(name):
 
 @pytest.mark.parametrize("name", BENCHES)
 @pytest.mark.parametrize("taper", [0.003, 0.02, 0.08])
-def test_a_taper_is_not_a_second_target(name, taper):
+@pytest.mark.parametrize("seed", range(3))
+def test_a_taper_is_not_a_second_target(name, taper, seed):
     bench = BENCHES[name]
     tx, rx = (1 + taper * np.linspace(-1, 1, size) for size in (len(bench.geometry.elements), bench.shape[2]))
-    result = solve(scene(RNG(0), bench, [12], snr_db=70, tx_gains=tx, rx_gains=rx), bench)
+    result = solve(scene(RNG(seed), bench, [12], snr_db=70, tx_gains=tx, rx_gains=rx), bench)
     assert (thetas(result), result.flags) == (pytest.approx([12], abs=0.05), ())
 
 

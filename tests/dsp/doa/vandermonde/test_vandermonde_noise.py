@@ -89,6 +89,12 @@ def test_never_confidently_wrong_below_threshold(snr_db, clean):
     )
 
 
+def test_a_component_of_noise_is_placed_in_the_sector():
+    """No lobe beats another decisively there, so the sector's prior decides."""
+    targets = [target for result in trials(EXAMPLE, -25, 30) for target in result.targets]
+    assert np.mean([Flag.OUTSIDE_SECTOR in target.flags for target in targets]) < 0.05
+
+
 def test_a_flag_sits_on_the_target_that_it_concerns():
     for result in trials(replace(EXAMPLE, amplitudes=[1, 0.01, 1j]), 0, 10):
         good = [target for target in result.targets if not target.flags]
