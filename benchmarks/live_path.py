@@ -19,8 +19,8 @@ from tbmimo.calibration.reflector import measure_reflector
 from tbmimo.calibration.run import Run
 from tbmimo.hw.boards import board_limits
 from tbmimo.hw.boards.library import load_adi
-from tbmimo.hw.boards.samples import to_complex
 from tbmimo.hw.sim.emulator.board import EmulatedBoard
+from tbmimo.model.adc_codes import AdcCodes
 from tbmimo.model.capture import Capture
 from tbmimo.model.config.scene import Scatterer
 from tbmimo.model.geometry import unit_vectors
@@ -91,12 +91,12 @@ def live_path_pair(board: str, one_gate: bool = False) -> tuple[int, float, floa
 
         def ours() -> tbmimo.Result:
             frame = processor.frame(
-                Capture(to_complex(block, streams, range(streams), full_scale), time.time()), 0
+                Capture(AdcCodes.of(block, streams, range(streams), full_scale), time.time()), 0
             )
             writer.append(frame)
             return tbmimo.estimate(frame)
 
-        assert np.array_equal(rx(), to_complex(block, streams, range(streams), 1)), "the samples differ"
+        assert np.array_equal(rx(), AdcCodes.of(block, streams, range(streams), 1)), "the samples differ"
         truth = [target["theta_deg"] for target in config["scene"]["targets"]]
         assert np.allclose([target.theta_deg for target in ours().targets], truth, atol=0.1), (
             "the angles are off"
@@ -112,7 +112,7 @@ def uncalibrated_pair(board: str) -> list[float]:
     radio.transmit(plain.drive)
     streams, full_scale = board_limits(board).rx_ports, DEVICES[board][1]
     before = radio.capture(board_limits(board).max_rx_samples)
-    after = Capture(to_complex(block, streams, range(streams), full_scale), time.time())
+    after = Capture(AdcCodes.of(block, streams, range(streams), full_scale), time.time())
     assert tbmimo.Flag.UNCALIBRATED in tbmimo.estimate(plain.frame(before, 0)).flags
     return side_by_side(
         lambda: tbmimo.estimate(plain.frame(before, 0)), lambda: tbmimo.estimate(calibrated.frame(after, 0))

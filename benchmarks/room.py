@@ -28,7 +28,7 @@ from benchmarks.rooms import (
     walker,
 )
 from tbmimo.estimation import tracked
-from tbmimo.hw.boards.samples import to_complex
+from tbmimo.model.adc_codes import AdcCodes
 from tbmimo.model.capture import Capture
 from tbmimo.pipeline.processing import Processor
 
@@ -150,7 +150,7 @@ def time_rows(table: Table) -> None:
 
     def one(block: bytes) -> float:
         start = time.process_time()
-        capture = Capture(to_complex(block, streams, range(streams), full_scale), frames[0].time_s)
+        capture = Capture(AdcCodes.of(block, streams, range(streams), full_scale), frames[0].time_s)
         tbmimo.estimate(processor.frame(capture, 0))
         return time.process_time() - start
 

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
+from tbmimo.model.adc_codes import Samples
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.flags import Flag
 from tbmimo.model.result import Target
@@ -25,17 +27,36 @@ class RadioInfo:
     tuning: str = ""
 
 
+class _Converted:
+    """A field that takes `Samples`, and reads as an array."""
+
+    def __get__(self, capture: "Capture | None", _: object = None) -> ComplexArray:
+        if capture is None:
+            raise AttributeError("it has no default")
+        samples: ComplexArray = np.asarray(capture.held)
+        self.__set__(capture, samples)
+        return samples
+
+    def __set__(self, capture: "Capture", samples: Samples) -> None:
+        vars(capture)["held"] = samples
+
+
 @dataclass(frozen=True, eq=False)
 class Capture:
     """One contiguous receive buffer, which may start anywhere in the transmit period."""
 
     #: complex64, (rows, samples), with rows as in `Wiring`. I and Q each reach 1 at full scale.
-    samples: ComplexArray
+    samples: _Converted = _Converted()
     #: Seconds since 1970, UTC.
-    time_s: float
+    time_s: float  # type: ignore[misc]
     flags: tuple[Flag, ...] = ()
     #: Simulations only.
     truth: tuple[Target, ...] | None = None
+
+    @property
+    def held(self) -> Samples:
+        """The same without converting them, where a board gave its own codes and nothing has read them."""
+        return cast(Samples, vars(self)["held"])
 
 
 def mean_time_s(captures: Sequence[Capture]) -> float:

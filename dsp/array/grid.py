@@ -26,8 +26,8 @@ _BLOCK = 1 << 20
 _PIECE = 1 << 16
 #: For so many snapshots, a matrix of up to so many beams is worth factoring.
 _MANY_SNAPSHOTS, _MAX_FACTORED = 16, 128
-#: The factors leave out this share of a mean beam's power, which is far less than its sidelobes: -40 dB.
-_DROPPED = 1e-4
+#: The factors leave out this share of a mean beam's power, which is far less than its sidelobes: -30 dB.
+_DROPPED = 1e-3
 
 
 class Grid:
@@ -99,10 +99,10 @@ class Grid:
             snapshots = (snapshots.reshape(-1, len(whitener)) @ whitener.conj().astype(np.complex64)).reshape(
                 rows, count, size
             )
-        steps = [round(curvature * (manifold.bend / _SAME_BEND)) for curvature in curvatures.tolist()]
+        steps = np.rint(curvatures * (manifold.bend / _SAME_BEND)).tolist()
         parts, start = [], 0
         for step, run in itertools.groupby(steps):
-            beams, length = _beams(self, step), len(list(run))
+            beams, length = _beams(self, int(step)), len(list(run))
             own, start = snapshots[start : start + length].reshape(-1, size), start + length
             part = beams.alias_powers(own).swapaxes(0, 1) if aliases else beams.outputs(own)
             if whitener is not None:

@@ -6,13 +6,14 @@ import numpy as np
 from scipy import fft
 
 from tbmimo.dsp.chain.spurs import Spurs
+from tbmimo.model.adc_codes import Samples
 from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray
 
 
 @dataclass(frozen=True, eq=False)
 class Bodies:
     #: (rows, Q, slots, P), as they were captured.
-    samples: ComplexArray
+    samples: Samples
     #: The offset and the spurs, and (Q, slots) where each body begins in the capture. None if they are clean.
     spurs: Spurs | None = None
     starts: IntArray | None = None
@@ -25,19 +26,21 @@ class Bodies:
 
     def spectra(self, rows: slice = slice(None), pulses: slice = slice(None)) -> ComplexArray:
         """The clean spectra (rows, slots, pulses, P) of some of them."""
-        samples = self.samples[rows, pulses].swapaxes(1, 2)
+        samples = np.asarray(self.samples[rows, pulses].swapaxes(1, 2))
         if self.spurs is None or self.starts is None:
             return np.asarray(fft.fft(samples))
         block = without_image(samples, None if self.image is None else self.image[rows])
-        self.spurs.subtract(block, self.starts[pulses].T, rows)
+        if len(self.spurs.cycles):
+            self.spurs.subtract(block, self.starts[pulses].T, rows)
         spectra: ComplexArray = fft.fft(block, overwrite_x=True)
-        spectra[..., 0] -= block.shape[3] * self.spurs.dc[rows, None, None][: len(block)]
+        spectra[..., 0] -= block.shape[3] * self.spurs.dc[: len(self.samples)][rows, None, None]
         return spectra
 
     def mean(self, used: BoolArray) -> ComplexArray:
         """(rows, slots, P): the clean mean of some pulses."""
-        weights = (used / np.count_nonzero(used)).astype(self.samples.dtype)
-        mean = without_image(weights @ self.samples.swapaxes(1, 2), self.image)
+        samples = np.asarray(self.samples.swapaxes(1, 2))
+        weights = (used / np.count_nonzero(used)).astype(samples.dtype)
+        mean = without_image(weights @ samples, self.image)
         if self.spurs is not None and self.starts is not None:
             self.spurs.subtract(mean, self.starts.T, weights=weights)
             mean -= self.spurs.dc[: len(mean), None, None]

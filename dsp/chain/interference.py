@@ -6,6 +6,7 @@ import numpy as np
 
 from tbmimo.dsp.chain.schedule import QUIET
 from tbmimo.dsp.chain.spurs import Spurs, find_spurs
+from tbmimo.model.adc_codes import Samples
 from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from tbmimo.model.plan import PulsePlan
 
@@ -16,6 +17,8 @@ LISTENED = QUIET - 4
 BURST_RATIO = 6.0
 #: The tails of the bench's own pulses stay below this share of a capture's mean power.
 TAIL_SHARE = 1e-6
+#: That power is measured on one sample in so many, over a period.
+_THINNING = 7
 #: Receivers' own noises are independent. An interferer 4 dB above them makes their coherence exceed this.
 MAX_COHERENCE = 0.5
 
@@ -43,10 +46,10 @@ def quiet_starts(samples: int, plan: PulsePlan, start: int) -> IntArray:
 
 
 def listen(
-    samples: ComplexArray, quiet: ComplexArray, starts: IntArray, plan: PulsePlan, receivers: int
+    samples: Samples, quiet: ComplexArray, starts: IntArray, plan: PulsePlan, receivers: int
 ) -> Interference:
     """`quiet` (rows, stretches, LISTENED) is cut from `samples` at `starts`. Receivers come first."""
-    first = samples[:receivers, : plan.period]
+    first = np.asarray(samples[:receivers, : plan.period : _THINNING])
     floor = TAIL_SHARE * float(np.vecdot(first, first).real.sum()) / first.size + 1e-30
     heard = quiet[:receivers]
     struck = _bursts(heard - heard.sum(axis=(1, 2), keepdims=True) / heard[0].size, plan.slots, floor)

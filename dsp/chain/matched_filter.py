@@ -10,6 +10,7 @@ from scipy import fft
 from tbmimo.dsp.chain.bodies import Bodies
 from tbmimo.dsp.chain.mismatched import MismatchedFilter
 from tbmimo.dsp.chain.schedule import QUIET, mismatched_filter_of
+from tbmimo.model.adc_codes import AdcCodes, Samples
 from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 from tbmimo.model.plan import PulsePlan
 
@@ -17,20 +18,21 @@ from tbmimo.model.plan import PulsePlan
 BLOCK_SAMPLES = 3 * 2**14
 
 
-def _in_slots(samples: ComplexArray, plan: PulsePlan, first: int, length: int, pulses: int) -> ComplexArray:
+def _in_slots(samples: Samples, plan: PulsePlan, first: int, length: int, pulses: int) -> Samples:
     """A view (rows, pulses, slots, length) of the same stretch of each slot."""
     whole = samples[:, first : first + pulses * plan.period]
     return whole.reshape(len(samples), pulses, plan.slots, plan.slot)[..., :length]
 
 
-def cut_bodies(samples: ComplexArray, plan: PulsePlan, start: int, pulses: int) -> ComplexArray:
-    """A view (rows, Q, slots, P) of the matched part of each pulse, for a period that begins at `start`."""
-    return _in_slots(samples, plan, (start + plan.body_start) % plan.period, plan.body, pulses)
+def cut_bodies(samples: Samples, plan: PulsePlan, start: int, pulses: int) -> Samples:
+    """The matched part (rows, Q, slots, P) of each pulse, for a period that begins at `start`."""
+    bodies = _in_slots(samples, plan, (start + plan.body_start) % plan.period, plan.body, pulses)
+    return bodies.deinterleaved() if isinstance(bodies, AdcCodes) else bodies
 
 
 def dc_offsets(samples: ComplexArray, plan: PulsePlan, start: int, pulses: int) -> ComplexArray:
     """Each row's mean where nothing is sent and no echo arrives."""
-    quiet = _in_slots(samples, plan, (start - QUIET) % plan.slot, QUIET - 4, pulses)
+    quiet = np.asarray(_in_slots(samples, plan, (start - QUIET) % plan.slot, QUIET - 4, pulses))
     return np.asarray(quiet.sum(axis=(1, 2, 3)) / quiet[0].size)
 
 

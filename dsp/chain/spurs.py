@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft
 
 from tbmimo.dsp.array.peaks import peak_offset
+from tbmimo.model.adc_codes import Samples
 from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from tbmimo.model.plan import PulsePlan
 
@@ -60,7 +61,7 @@ def find_spurs(
     quiet: ComplexArray,
     starts: IntArray,
     clean: BoolArray,
-    samples: ComplexArray,
+    samples: Samples,
     plan: PulsePlan,
     floor: float,
 ) -> tuple[Spurs, ComplexArray]:
@@ -91,7 +92,7 @@ def _strongest(
     rest: ComplexArray,
     starts: IntArray,
     clean: BoolArray,
-    samples: ComplexArray,
+    samples: Samples,
     plan: PulsePlan,
     floor: float,
 ) -> float | None:
@@ -150,7 +151,7 @@ def _cycles_between(beamed: ComplexArray, clean: BoolArray, rough_cycles: float)
 
 
 def _whole_capture(
-    cycles: RealArray, beam: ComplexArray, samples: ComplexArray, bursts: IntArray, plan: PulsePlan
+    cycles: RealArray, beam: ComplexArray, samples: Samples, bursts: IntArray, plan: PulsePlan
 ) -> RealArray:
     """The log-likelihood of frequencies with one phase step in a period, in what does not repeat with it."""
     count = samples.shape[1] // plan.period
@@ -159,7 +160,7 @@ def _whole_capture(
         return np.zeros(len(cycles))
     weights = np.exp(-2j * np.pi * cycles[0] * plan.period * np.arange(count))
     weights = ((weights - weights[clean].mean()) * clean).astype(np.complex64)
-    period = weights @ (beam @ samples[:, : count * plan.period]).reshape(count, -1)
+    period = weights @ (beam @ np.asarray(samples[:, : count * plan.period])).reshape(count, -1)
     spectrum = fft.fft(period * np.exp(-2j * np.pi * cycles[0] * np.arange(plan.period)))
     power = np.abs(spectrum) ** 2
     return np.asarray(

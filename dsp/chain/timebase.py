@@ -8,8 +8,9 @@ from tbmimo.dsp.chain.align import Alignment, align
 from tbmimo.dsp.chain.bodies import Bodies, without_image
 from tbmimo.dsp.chain.chirps import cut_chirps
 from tbmimo.dsp.chain.interference import LISTENED, Interference, listen, quiet_starts
-from tbmimo.dsp.chain.matched_filter import BLOCK_SAMPLES, advance, cut_bodies
+from tbmimo.dsp.chain.matched_filter import advance, cut_bodies
 from tbmimo.dsp.chain.pulses import MAX_BLANKED, Pulses
+from tbmimo.model.adc_codes import AdcCodes, Samples
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.plan import PulsePlan
 
@@ -20,7 +21,7 @@ HARMLESS_TO_MARKER = 1e-5
 
 
 def cut_pulses(
-    samples: ComplexArray,
+    samples: Samples,
     plan: PulsePlan,
     has_reference: bool,
     phase_reference: ComplexArray | None = None,
@@ -33,16 +34,18 @@ def cut_pulses(
     `image` is each row's IQ imbalance, which is undone in only those samples that are used.
     """
     if plan.ramps is not None:
-        return cut_chirps(samples, plan, phase_reference, zero_lag)
+        return cut_chirps(np.asarray(samples), plan, phase_reference, zero_lag)
     marked = slice(-1, None) if has_reference else slice(None)
-    rows = samples[marked] if image is None else without_image(samples[marked], image[marked])
+    rows = np.asarray(samples[marked])
+    if image is not None:
+        rows = without_image(rows, image[marked])
     if not has_reference:
         samples, image = rows, None
     alignment = align(rows, plan, steady=has_reference)
     if not alignment.found:
         alignment = align(_without_bursts(rows, plan, _loud_periods(rows, plan)), plan, has_reference)
     starts = quiet_starts(samples.shape[1], plan, round(alignment.start))
-    quiet = without_image(samples.take(starts[:, None] + np.arange(LISTENED), axis=1), image)
+    quiet = without_image(np.asarray(samples[:, starts[:, None] + np.arange(LISTENED)]), image)
     heard = listen(samples, quiet, starts, plan, len(samples) - has_reference)
     if (cleaned := _cleaned(rows, quiet[marked], marked, heard, alignment, plan)) is not None:
         alignment = align(cleaned, plan, has_reference)
@@ -102,11 +105,11 @@ def _without_bursts(rows: ComplexArray, plan: PulsePlan, struck: BoolArray) -> C
     return periods.reshape(len(rows), -1)
 
 
-def levels_dbfs(samples: ComplexArray) -> RealArray:
+def levels_dbfs(samples: Samples) -> RealArray:
     """The largest I or Q of each row."""
-    parts, peaks = np.ascontiguousarray(samples).view(samples.real.dtype), np.empty(len(samples))
-    # The rows stay in the processor's cache from the first pass over them to the second.
-    height = max(BLOCK_SAMPLES // max(samples.shape[1], 1), 1)
-    for rows in (slice(row, row + height) for row in range(0, len(samples), height)):
-        peaks[rows] = np.maximum(parts[rows].max(axis=1), -parts[rows].min(axis=1))
-    return np.asarray(20 * np.log10(np.maximum(peaks, 1e-10)), parts.dtype)
+    if isinstance(samples, AdcCodes):
+        peaks = samples.peaks()
+    else:
+        parts = np.ascontiguousarray(samples).view(samples.real.dtype)
+        peaks = np.maximum(parts.max(axis=1), -parts.min(axis=1))
+    return np.asarray(20 * np.log10(np.maximum(peaks, 1e-10)))

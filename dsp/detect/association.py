@@ -105,7 +105,9 @@ class _Profiles:
         #: (T, G), and the gate of each one's peak.
         self.powers = power(self._amplitudes(frame.gates.reshape(axis.gates, -1, frame.gates.shape[-1])))
         self.tops = _climb(self.powers, np.rint(places).astype(int))
-        before, self.energies, after = self.powers[np.arange(count), axis.around(self.tops)] + _TINY
+        before, self.energies, after = (
+            self.powers[np.arange(count), axis.around.take(self.tops, axis=1)] + _TINY
+        )
         self.peaks = self.tops + peak_offset(before, self.energies, after)
         # The bound for a Gaussian pulse of the same curvature. None is sharper than one gate.
         curvature = np.log(self.energies / before * (self.energies / after))

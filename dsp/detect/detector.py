@@ -16,10 +16,9 @@ from tbmimo.dsp.array.steering import energy, power
 from tbmimo.dsp.detect.background import FEW_CHANNELS, Residue, path_change, residue_of
 from tbmimo.dsp.detect.cfar import cell_chance, f_quantile
 from tbmimo.dsp.detect.noise import beam_interference, frame_levels, receive_whitener
-from tbmimo.dsp.detect.ranges import RangeAxis
+from tbmimo.dsp.detect.ranges import RangeAxis, range_axis
 from tbmimo.dsp.detect.spill import MAX_DRIFT
 from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
-from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 
 #: The estimator gets at most so many clusters of a frame, the strongest.
@@ -86,9 +85,9 @@ def detect(frame: Frame) -> Detections:
     gates, times = frame.gates, frame.slow_time_s
     # A sample of the values is compared too, in case they are changed in place.
     sample = gates[:, -1, -1, -1, -1].tobytes(), gates[len(gates) // 2, 0, 0].tobytes()
-    axes = frame.range_m.tobytes(), None if times is None else times.tobytes()
-    background = None if frame.background is None else frame.background[:, -1, -1].tobytes()
-    inputs = frame.bench, frame.moving_only, Flag.RANGE_RELATIVE in frame.flags, background, *sample, *axes
+    axes = range_axis(frame), None if times is None else times.tobytes()
+    background = None if frame.background is None else frame.background[:, -1, -1, -1].tobytes()
+    inputs = frame.bench, frame.moving_only, background, *sample, *axes
     if (known := _SEARCHED.get(id(gates))) is None:
         weakref.finalize(gates, _SEARCHED.pop, id(gates), None)
     if known is None or known[0] != inputs:
@@ -100,7 +99,7 @@ class _Search:
     """Two tests share the false-alarm rate: of each cell's energy, and of its best beam."""
 
     def __init__(self, frame: Frame) -> None:
-        self._frame, self._bench, self._axis = frame, frame.bench, RangeAxis(frame)
+        self._frame, self._bench, self._axis = frame, frame.bench, range_axis(frame)
         self._slow = slow_time_of(frame.gates.shape[-1], frame.slow_time_steps, frame.moving_only)
         self._manifold, self._residue = manifold_of(frame.bench), None
         if frame.background is not None and not frame.moving_only:
@@ -152,7 +151,7 @@ class _Search:
         gates, timing, slow, residue = self._frame.gates, self._bench.timing, self._slow, self._residue
         #: What the cells have been divided by, so that their squares fit single precision.
         self._unit = 1.0
-        if not 1e-8 < (peak := float(np.abs(gates[:, -1, -1, :, 0]).max())) < 1e8:
+        if not 1e-8 < (peak := float(np.abs(gates[:, -1, -1, -1, -1]).max())) < 1e8:
             self._unit = float(np.abs(gates).max()) or peak or 1.0
             gates = gates / self._unit
         gates = timing.by_slot(gates.astype(np.complex64, copy=False), axis=1)
@@ -193,7 +192,7 @@ class _Search:
         That beam's threshold `needed` (G, Q) gains what the background may have changed by in it.
         """
         manifold, residue, timing, size = self._manifold, self._residue, self._bench.timing, cells.shape[2]
-        grid, curvatures = grid_of(manifold).of_sector, manifold.curvatures(self._axis.range_m)
+        grid, curvatures = grid_of(manifold).of_sector, self._axis.curvatures
         outputs = grid.steered(cells, curvatures, whitener)
         powers = power(outputs)
         if residue is not None and size <= FEW_CHANNELS and len(rows := residue.gates):
@@ -225,14 +224,14 @@ class _Search:
         of that to its threshold.
         """
         axis, pulses = self._axis, self._slow.pulses
-        ratios = best / needed * axis.in_window(np.arange(axis.gates))[:, None]
+        ratios = best / needed * axis.searched[:, None]
         tests, gates, bins = (ratios >= np.minimum(ratios.max(axis=(1, 2), keepdims=True), 1)).nonzero()
         if pulses > 2:
             before, own, after = best[tests, gates, (bins + AROUND) % pulses]
             peaks = (own >= np.maximum(before, after)).nonzero()[0]
             tests, gates, bins = tests[peaks], gates[peaks], bins[peaks]
         # Along range, a peak of the second test keeps its own beam.
-        profiles = best[0, around := axis.around(gates), bins]
+        profiles = best[0, around := axis.around.take(gates, axis=1), bins]
         if powers is not None:
             profiles = np.where(tests, powers[around, bins, powers[gates, bins].argmax(axis=1)], profiles)
         before, own, after = profiles

@@ -5,9 +5,11 @@ from functools import lru_cache
 
 import numpy as np
 
+from tbmimo.dsp.array.manifold import manifold_of
 from tbmimo.dsp.array.peaks import AROUND
 from tbmimo.dsp.chain.waveforms import range_envelope, range_response
 from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
+from tbmimo.model.bench import Bench
 from tbmimo.model.flags import Flag
 from tbmimo.model.frame import Frame
 
@@ -19,29 +21,39 @@ _ASSUMED_BANDWIDTH = 1.0
 _TAPS, _REACH = 3, 24
 
 
+def range_axis(frame: Frame) -> "RangeAxis":
+    """A frame's axis, built once for all frames with the same gates."""
+    return _range_axis(
+        frame.bench, np.asarray(frame.range_m, float).tobytes(), Flag.RANGE_RELATIVE in frame.flags
+    )
+
+
 class RangeAxis:
-    def __init__(self, frame: Frame) -> None:
-        self._config = config = frame.bench.config
-        self.gates, ranges = len(frame.gates), frame.range_m
+    def __init__(self, bench: Bench, ranges: RealArray, is_relative: bool) -> None:
+        self._config, self.gates = (config := bench.config), len(ranges)
         #: Whether the gates come from our own matched filter, so that their response is known.
         self.is_known = not math.isnan(ranges[0]) and config.range.gate_m is None
         #: (G,), NaN where the origin is not known.
-        self.range_m: RealArray = ranges + np.nan if Flag.RANGE_RELATIVE in frame.flags else ranges
+        self.range_m: RealArray = ranges + np.nan if is_relative else ranges
         self.step_m = abs(float(ranges[1] - ranges[0])) if self.gates > 1 else np.nan
         self.bandwidth = config.waveform.bandwidth if self.is_known else _ASSUMED_BANDWIDTH
         self._ranges, self._indices = ranges, np.arange(float(self.gates))
         # Several gates and waveforms may each hold the most that a user's waveforms leave in one.
-        self._static_crosstalk = max(STATIC_CROSSTALK, 2 * frame.bench.uncertainty.crosstalk_share**0.5)
+        self._static_crosstalk = max(STATIC_CROSSTALK, 2 * bench.uncertainty.crosstalk_share**0.5)
+        #: (G,): the curvature of a wavefront from each gate, and which gates lie in the range window.
+        self.curvatures, self.searched = (
+            manifold_of(bench).curvatures(self.range_m),
+            self.in_window(self._indices),
+        )
+        mirrored = np.abs(np.arange(self.gates) + AROUND)
+        #: (3, G): each gate and its neighbours. One beyond the end is the mirror image of the one before.
+        self.around: IntArray = self.gates - 1 - np.abs(self.gates - 1 - mirrored)
 
     def metres(self, places: RealArray) -> RealArray:
         """The ranges of places that are counted in gates."""
         return np.asarray(np.maximum(np.interp(places, self._indices, self.range_m), 0))
 
-    def around(self, gates: IntArray) -> IntArray:
-        """(3, n): each gate and its neighbours. One beyond the end is the mirror image of the one before."""
-        return np.asarray(self.gates - 1 - np.abs(self.gates - 1 - np.abs(gates + AROUND)))
-
-    def in_window(self, places: RealArray | IntArray) -> BoolArray:
+    def in_window(self, places: RealArray) -> BoolArray:
         """Our gates reach a little past the range window. What peaks out there is no target."""
         window = self._config.range
         if self.gates == 1 or window.max_m is None or not self.is_known:
@@ -86,6 +98,11 @@ class RangeAxis:
         flat = gates.reshape(self.gates, -1)
         rows = [own @ flat[first : first + taps] for own, first in zip(weights, firsts.tolist(), strict=True)]
         return np.array(rows).reshape(len(places), *gates.shape[1:])
+
+
+@lru_cache(maxsize=16)
+def _range_axis(bench: Bench, ranges: bytes, is_relative: bool) -> RangeAxis:
+    return RangeAxis(bench, np.frombuffer(ranges), is_relative)
 
 
 @lru_cache(maxsize=16)

@@ -32,7 +32,7 @@ def screened(frame: Frame, detections: Detections) -> Detections:
     static = bench.timing.by_slot(background, axis=1).reshape(len(background), -1) * slow.pulses**0.5
     snapshots = np.stack([cells[rows, detections.bins], static[gates]], axis=1, dtype=np.complex64)
     grid, order = grid_of(manifold), gates.argsort(kind="stable")
-    curvatures = manifold.curvatures(detections.axis.range_m[gates[order]])
+    curvatures = detections.axis.curvatures[gates[order]]
     powers = power(grid.steered(snapshots[order], curvatures, None))[order.argsort()]
     beams, in_gates = powers[:, 0].argmax(axis=1), energy(static)
     energies, in_beam = powers[np.arange(len(gates)), :, beams].T.astype(float)

@@ -260,7 +260,7 @@ class Board(ABC):
         self.require_unmuted()
         return (
             replace(capture, flags=(Flag.LOST_SAMPLES,))
-            if self._period and slipped(capture.samples, self._period)
+            if self._period and slipped(capture.held, self._period)
             else capture
         )
 

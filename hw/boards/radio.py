@@ -132,7 +132,12 @@ class BoardRadio(Radio):
             capture = board.capture(samples + -samples % 8, self._refill)
             flags = sorted([*capture.flags, Flag.GAP] if self._gap else capture.flags)
             self._gap = False
-            return Capture(np.ascontiguousarray(capture.samples[:, :samples]), capture.time_s, tuple(flags))
+            kept = capture.held[:, :samples]
+            return Capture(
+                np.ascontiguousarray(kept) if isinstance(kept, np.ndarray) else kept,
+                capture.time_s,
+                tuple(flags),
+            )
 
         if at_s is not None:
             with self._exclusive(), self._watchdog.busy():

@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 
 from tbmimo.hw.boards.lease import CLOSING_S, patiently
 from tbmimo.hw.boards.library import destroy
-from tbmimo.hw.boards.samples import to_complex
 from tbmimo.model import clock
+from tbmimo.model.adc_codes import AdcCodes
 from tbmimo.model.capture import Capture
 from tbmimo.model.flags import Flag
 
@@ -50,7 +50,7 @@ class Stream:
             raise OSError(errno.EIO, f"it sent {len(data) // (4 * count)} of {samples} samples")
         rows = [self._enabled.index(stream) for stream in streams]
         flags = (Flag.LOST_SAMPLES,) if self._overflow_tells and self._overflowed() else ()
-        return Capture(to_complex(data, count, rows, self._full_scale), time_s, flags)
+        return Capture(AdcCodes.of(data, count, rows, self._full_scale), time_s, flags)
 
     def _overflowed(self) -> bool:
         return bool(self._device._rxadc.reg_read(_STATUS_REGISTER) & _OVERFLOW)

@@ -17,6 +17,7 @@ from tbmimo.dsp.chain.schedule import gate_lags, gate_m
 from tbmimo.dsp.chain.timebase import CLIPPING_DBFS, cut_pulses, levels_dbfs
 from tbmimo.dsp.detect.detector import mark_occupied
 from tbmimo.hw.sim.paths import faults_of
+from tbmimo.model.adc_codes import Samples
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.calibration import Calibration
 from tbmimo.model.capture import Capture, mean_time_s
@@ -125,8 +126,9 @@ class Processor:
         """Process one CPI. `tuning` is the radio's at that moment, where it may have changed."""
         captures = [captures] if isinstance(captures, Capture) else captures
         time_s, slow_time_s, times = mean_time_s(captures), None, None
+        levels = reduce(np.maximum, (levels_dbfs(capture.held) for capture in captures))
         if len(captures) == 1:
-            pulses = self._pulses(captures[0].samples, self._phase_reference)
+            pulses = self._pulses(captures[0].held, self._phase_reference)
             gates = self._tensor(pulses.bodies.first(len(self._spectra)), pulses.phase_ramp)
             blanked, faults = pulses.blanked, self._faults(pulses)
         else:
@@ -134,7 +136,6 @@ class Processor:
             times = (slow_time_s - slow_time_s[0]) * (len(captures) - 1) / np.ptp(slow_time_s)
             gates, blanked, faults = self._across(captures)
         holds = self._cleared(gates, blanked, times)
-        levels = reduce(np.maximum, (levels_dbfs(capture.samples) for capture in captures))
         raised = {
             Flag.CLIPPED: levels.max() >= CLIPPING_DBFS,
             Flag.STALE_CALIBRATION: not holds or self._is_outdated(time_s, tuning),
@@ -158,7 +159,7 @@ class Processor:
         mark_occupied(frame)
         return frame
 
-    def _pulses(self, samples: ComplexArray, phase_reference: ComplexArray | None) -> Pulses:
+    def _pulses(self, samples: Samples, phase_reference: ComplexArray | None) -> Pulses:
         if len(samples) != self._rows or samples.shape[1] < self._plan.capture_samples(1):
             raise InputError(
                 f"The capture has {len(samples)} channels of {samples.shape[1]} samples, but the "
@@ -172,12 +173,12 @@ class Processor:
         """Gates with a slow-time sample from each capture; the samples to fill in; and what stays wrong."""
         phase_reference, samples, faults = self._phase_reference, [], []
         for capture in captures:
-            pulses = self._pulses(capture.samples, phase_reference)
+            pulses = self._pulses(capture.held, phase_reference)
             faults.append(self._faults(pulses))
             if phase_reference is None and not faults[-1]:
                 # With no calibration, the first sound capture sets the phase.
                 phase_reference = pulses.alignment.gains
-                pulses = self._pulses(capture.samples, phase_reference)
+                pulses = self._pulses(capture.held, phase_reference)
             samples.append(self._tensor(pulses.mean_bodies()[: len(self._spectra), None], pulses.phase_ramp))
         gates, spoilt = np.concatenate(samples, axis=-1), np.array([bool(found) for found in faults])
         if spoilt.mean() <= MAX_FILLED:

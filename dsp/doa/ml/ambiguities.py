@@ -45,8 +45,10 @@ def compare_lobes(disturbance: Disturbance, levels: RealArray) -> tuple[Echoes |
 
     alias = np.rint(own[:, DOPPLER] - dopplers[rows, index]).astype(int) % clusters.aliases
     powers[np.arange(len(rows)), alias] *= ~clusters.grid.near(own[:, :3])
-    margin = surely * (DECISIVE - prior_odds(clusters, own))
-    contested = powers.reshape(len(rows), -1).max(axis=1) > GRID_LOSS * (energy - margin)
+    gaps = energy - powers.reshape(len(rows), -1).max(axis=1) / GRID_LOSS
+    if not np.count_nonzero(gaps < surely * (DECISIVE + 2 * UNLIKELY)):
+        return None, ambiguous
+    contested = gaps < surely * (DECISIVE - prior_odds(clusters, own))
     if clusters.hurried:
         contested &= ~disturbance.poor[rows, index]
     if not len(near := contested.nonzero()[0]):

@@ -281,8 +281,8 @@ class Disturbance:
         Each choice of n among the array's directions leaves less than a share s with the chance s^dof.
         """
         cells, crowd = self.of_echoes.cells, self.crowds
-        if not np.count_nonzero(crowd > 1):
-            return np.zeros(crowd.shape, bool)
+        if not np.count_nonzero(several := crowd > 1):
+            return several
         directions = 2 * np.prod(1 + 2 * cells.manifold.widths)
         # A weak echo's place is settled by what the stronger ones leave, so the count starts from each in
         # turn.

@@ -5,6 +5,7 @@ signal is a tone. An extended one has a free amplitude in each bin of its band i
 calibration the receivers are F columns, with amplitudes of their own; otherwise F is 1.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -26,7 +27,7 @@ _SPIKE = 20.0
 
 def bin_energies(values: ComplexArray) -> RealArray:
     """The energy (B, Q) in each Doppler bin of values (B, ..., Q)."""
-    powers = power(values).reshape(len(values), -1, values.shape[-1])
+    powers = power(values).reshape(len(values), math.prod(values.shape[1:-1]), values.shape[-1])
     # A product is several times quicker than a sum over a middle axis.
     return np.asarray(np.ones(powers.shape[1], powers.dtype) @ powers)
 
@@ -154,7 +155,7 @@ class Echoes:
 
     @classmethod
     def tones(cls, points: RealArray, active: BoolArray, pulses: int) -> "Echoes":
-        return cls(points, active, np.zeros((*active.shape, pulses), bool), np.zeros_like(active))
+        return cls(points, active, np.zeros((*active.shape, pulses), bool), np.zeros(active.shape, bool))
 
     @classmethod
     def none(cls, clusters: Clusters) -> "Echoes":

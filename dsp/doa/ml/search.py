@@ -161,12 +161,6 @@ class Search:
         return np.asarray(bin_energies(self._spectrum))
 
     @cached_property
-    def _errors(self) -> RealArray:
-        """(B, 2 Q): the most that the array's errors leave of the fitted echoes."""
-        echoes = bin_energies(self._clusters.slow.spectrum(self._fit.signals))
-        return np.asarray(max_error(self._clusters.manifold) * echoes)
-
-    @cached_property
     def _beam_powers(self) -> RealArray:
         """(B, 2 Q, D): the coherent search, with each beam scaled for what the bands have taken of it."""
         fit, clusters = self._fit, self._clusters
@@ -200,7 +194,8 @@ class Search:
         needed = (f_quantile(columns, _KNOWN, clusters.chance) - columns + 1) * noise
         if at_least and not np.count_nonzero(slow.searched * scores > at_least * needed):
             return None
-        ranks = scores / (needed + self._errors * (ghost_margin(manifold) / size))
+        errors = max_error(manifold) * bin_energies(slow.spectrum(fit.signals))
+        ranks = scores / (needed + errors * (ghost_margin(manifold) / size))
         # Of the cells that pass, the strongest come first: the others may be their sidelobes.
         ranks = np.where(ranks > 1, 1 + scores, ranks)
         around = (np.arange(fine) + AROUND) % fine
@@ -231,8 +226,10 @@ class Search:
         if pulses < _MIN_BAND or clusters.slow.is_cut:
             return None
         order, starts, stops = _windows(pulses)
-        errors = ghost_margin(clusters.manifold) * self._errors[:, ::2]
-        scales = self._disturbance.dof / clusters.columns / (self._energy[:, ::2] + errors + 1e-30)
+        errors = (
+            ghost_margin(clusters.manifold) * max_error(clusters.manifold) * bin_energies(self._fit.signals)
+        )
+        scales = self._disturbance.dof / clusters.columns / (self._disturbance.energy + errors + 1e-30)
         shares = (self._beam_powers[:, ::2] * scales[..., None].astype(np.float32)).take(order, axis=1)
         widths, rows = stops - starts, np.arange(len(clusters))
         running = np.zeros((len(clusters), pulses + 1, shares.shape[2]), np.float32)

@@ -1,18 +1,6 @@
 import numpy as np
-import pytest
 
-from tbmimo.hw.boards.samples import slipped, to_codes, to_complex
-
-
-@pytest.mark.parametrize(
-    ("streams", "rows", "samples"),
-    [(2, [1, 0], 40_000), (16, [3, 15, 0], 5000), (4, [2], 1), (16, range(15), 9001)],
-)
-def test_conversion_matches_plain_numpy(streams, rows, samples):
-    codes = np.random.default_rng(0).integers(-32768, 32768, (samples, streams, 2), dtype=np.int16)
-    result = to_complex(codes.tobytes(), streams, rows, 2048)
-    assert result.dtype == np.complex64
-    np.testing.assert_array_equal(result, ((codes[..., 0] + 1j * codes[..., 1]) / 2048).T[rows])
+from tbmimo.hw.boards.samples import slipped, to_codes
 
 
 def test_codes_are_rounded_and_never_wrap():
