@@ -89,26 +89,27 @@ class Appender:
         mode = h5py.h5f.ACC_RDWR | h5py.h5f.ACC_SWMR_WRITE
         self._file = h5py.File(h5py.h5f.open(os.fsencode(path), mode, access))
         self._descriptor: int = self._file.id.get_vfd_handle()
-        self._path, self._claimed = path.resolve(), 0
+        self._path, self._room_bytes = path.resolve(), 0
         self.rows = Rows(self._file)
         self._syncer = Syncer(self._descriptor)
 
     def claim(self, size_bytes: int) -> None:
         """Make sure of room for this much more. An `OSError` from here has done no harm."""
         self._syncer.check()
-        start, size_bytes = self._file.id.get_filesize(), size_bytes + _SPARE_BYTES
-        if start + size_bytes <= self._claimed:
+        size_bytes += _SPARE_BYTES
+        if size_bytes <= self._room_bytes:
+            self._room_bytes -= size_bytes
             return
         if hasattr(os, "posix_fallocate"):
             # Each claim costs about as much as a row's write, so more is taken where there is room.
             for ahead in (_AHEAD_BYTES, 0):
                 try:
-                    os.posix_fallocate(self._descriptor, start, size_bytes + ahead)
+                    os.posix_fallocate(self._descriptor, self._file.id.get_filesize(), size_bytes + ahead)
                 except OSError as error:
                     if not ahead and error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
                         raise
                 else:
-                    self._claimed = start + size_bytes + ahead
+                    self._room_bytes = ahead
                     return
         if shutil.disk_usage(self._path.parent).free < size_bytes:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

@@ -6,7 +6,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from tbmimo.model.arrays import RealArray
+from tbmimo.model.arrays import BoolArray, RealArray
 
 
 class Linearised(Protocol):
@@ -55,34 +55,31 @@ def levenberg_marquardt(
     """
     parameters, current = start, at_start or evaluate(start)
     cost, (hessian, gradient) = current.cost, current.normal_equations
-    damping, is_current, is_free = np.full((len(start), 1), 1e-6), True, np.ones(len(start), bool)
-    for _ in range(iterations):
-        steps = np.linalg.solve(
-            loaded(hessian, damping * hessian.diagonal(0, 1, 2) + 1e-200), gradient[..., None]
-        )
+    damping, is_free = np.full((len(start), 1), 1e-6), np.ones(len(start), bool)
+    #: The problems whose last step made them worse, if any did. They keep their earlier state.
+    worse = None
+    for iteration in range(iterations):
+        if iteration:
+            hessian, gradient = (
+                _kept(worse, *pair)
+                for pair in zip((hessian, gradient), current.normal_equations, strict=True)
+            )
+        loading = damping * hessian.diagonal(0, 1, 2) + 1e-200
+        steps = np.linalg.solve(loaded(hessian, loading), gradient[..., None])[..., 0]
         allowed = np.asarray(tolerance(cost)) + 1e-300
         allowed = allowed.reshape(len(allowed) if allowed.ndim else 1, -1)
-        moving = (np.abs(np.vecdot(steps[..., 0], gradient / allowed)) > 1) & is_free
-        if not np.count_nonzero(moving):
+        if not np.count_nonzero(moving := (np.abs(np.vecdot(steps, gradient / allowed)) > 1) & is_free):
             break
-        trial = move(parameters, steps[..., 0] * moving[:, None])
+        trial = move(parameters, steps * moving[:, None])
         current = evaluate(trial)
         # At a bound a step delivers nothing of what it promises.
         is_free &= ~moving | (np.abs(cost - current.cost) >= allowed.min(axis=1) / 4)
-        worse, eased = moving & ~(current.cost < cost), np.maximum(damping / 10, 1e-9)
-        if is_current := not np.count_nonzero(worse):
-            parameters, cost, (hessian, gradient), damping = (
-                trial,
-                current.cost,
-                current.normal_equations,
-                eased,
-            )
-            continue
-        damping = np.where(worse[:, None], np.maximum(10 * damping, 0.1), eased)
-        pairs = zip(
-            (parameters, cost, hessian, gradient),
-            (trial, current.cost, *current.normal_equations),
-            strict=True,
-        )
-        parameters, cost, hessian, gradient = (np.where(worse, old.T, new.T).T for old, new in pairs)
-    return current if is_current else evaluate(parameters)
+        failed = moving & ~(current.cost < cost)
+        worse = failed if np.count_nonzero(failed) else None
+        damping = _kept(worse, np.maximum(10 * damping, 0.1), np.maximum(damping / 10, 1e-9))
+        parameters, cost = _kept(worse, parameters, trial), _kept(worse, cost, current.cost)
+    return current if worse is None else evaluate(parameters)
+
+
+def _kept(worse: BoolArray | None, old: RealArray, new: RealArray) -> RealArray:
+    return new if worse is None else np.where(worse, old.T, new.T).T

@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import fft
 
+from tbmimo.dsp.array.peaks import AROUND
 from tbmimo.dsp.array.steering import phasors
 from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 
@@ -33,6 +34,8 @@ class SlowTime:
         self.moving_only, self.is_even, self.is_cut = moving_only, times is None, self.pulses < length
         self.times = np.arange(self.pulses) * (length / self.pulses) if times is None else times - times[0]
         self.dopplers = fft.fftfreq(self.pulses) * (self.pulses / length)
+        #: (3, Q): each bin and its neighbours.
+        self.around: IntArray = (np.arange(self.pulses) + AROUND) % self.pulses
         self.by_matrix = self.pulses <= _MAX_BY_MATRIX or not self.is_even
         window = (
             (1 - np.cos(2 * np.pi * self.times / length)) / 1.5**0.5 if self.is_cut else np.ones(self.pulses)

@@ -128,16 +128,17 @@ class _Profiles:
             )
             weights = weights / (weights * steering).sum(axis=1, keepdims=True)
             in_space = weights @ steering.T
-        # One pass, which sums over the longer axis first.
+        # One pass in single precision, which sums over the longer axis first.
+        unit = self._detections.unit
+        gates = np.asarray(gates if unit == 1 else gates / unit, np.complex64)
+        beams, tones = weights.astype(np.complex64), signals.astype(np.complex64)
         if gates.shape[1] > gates.shape[2]:
-            matches = np.vecdot(signals, weights.astype(gates.dtype) @ gates).T
+            matches = np.vecdot(tones, beams @ gates).T
         else:
-            steered = signals.conj().astype(gates.dtype) @ gates.reshape(-1, gates.shape[2]).T
-            matches = (
-                steered.reshape(len(signals), len(gates), -1) @ weights.astype(gates.dtype)[..., None]
-            )[..., 0]
+            steered = (tones.conj() @ gates.reshape(-1, gates.shape[2]).T).reshape(len(tones), len(gates), -1)
+            matches = (steered @ beams[..., None])[..., 0]
         unmixing = inverse(in_space * self._in_time * together, _RIDGE)
-        amplitudes = unmixing @ matches
+        amplitudes = (unmixing * unit) @ matches
         if (residue := self._detections.residue) is not None and len(fitted := residue.gates):
             # In these gates the background is one more column in each cluster's fit.
             patterns = residue.nuisance[fitted].reshape(len(fitted), -1)

@@ -24,10 +24,9 @@ FEW_CHANNELS = 4
 
 @dataclass(frozen=True, eq=False)
 class Residue:
-    #: (G, S, K, N): what may be left in each gate at an unknown scale, to be fitted with the targets. It is
-    #: zero where the background is too weak for that to matter.
+    #: (G, S, K, N): what may be left in each gate at an unknown scale, to be fitted with the targets.
     nuisance: ComplexArray
-    #: (G,): the scale at which each gate holds it.
+    #: (G,): the scale at which each gate holds it. Zero where the background is too weak for it to matter.
     scales: ComplexArray
     #: The gates in which that is not zero.
     gates: IntArray
@@ -39,7 +38,7 @@ def residue_of(
     gates: ComplexArray, range_m: RealArray, background: ComplexArray, config: BenchConfig
 ) -> Residue:
     """For gates (G, S, K, N, Q) from which `background` (G, S, K, N) has been subtracted."""
-    pulses, patterns = gates.shape[-1], background.reshape(len(gates), -1).copy()
+    pulses, patterns = gates.shape[-1], background.reshape(len(gates), -1)
     # A matrix product is several times quicker than `mean`.
     static = (gates.reshape(-1, pulses) @ np.full(pulses, 1 / pulses, gates.dtype)).reshape(patterns.shape)
     own = strength = energy(patterns).astype(float)
@@ -48,12 +47,12 @@ def residue_of(
         pulled = np.abs(range_m) < PULLING_GATES * gate_m(config)
         pulled &= strength[pulled].any()
         # A pull leaves the leakage's own pattern, even in a gate that lies in a null of its range response.
-        patterns[pulled] = patterns[np.argmax(strength * pulled)]
+        patterns = np.where(pulled[:, None], patterns[np.argmax(strength * pulled)], patterns)
         own = energy(patterns).astype(float)
     scales = np.vecdot(patterns, static) / (own + 1e-100)
     sizes = np.abs(scales)
     fitted = pulled | ((strength > DOMINANT * (energy(static) - sizes**2 * own)) & (sizes < _MAX_SCALE))
-    patterns[~fitted], scales = 0, scales * fitted
+    scales *= fitted
     return Residue(patterns.reshape(background.shape), scales, scales.nonzero()[0], strength * pulses)
 
 

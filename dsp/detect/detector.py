@@ -10,7 +10,7 @@ import numpy as np
 
 from tbmimo.dsp.array.grid import grid_of
 from tbmimo.dsp.array.manifold import manifold_of, points_at
-from tbmimo.dsp.array.peaks import AROUND, peak_offset
+from tbmimo.dsp.array.peaks import peak_offset
 from tbmimo.dsp.array.slow_time import TRUE_PEAK, SlowTime, slow_time_of
 from tbmimo.dsp.array.steering import energy, power
 from tbmimo.dsp.detect.background import FEW_CHANNELS, Residue, path_change, residue_of
@@ -45,6 +45,8 @@ class Detections:
     margin: float
     residue: Residue | None
     whitener: ComplexArray | None
+    #: Divided by this, the gates and their squares fit single precision.
+    unit: float = 1.0
 
     @cached_property
     def clusters(self) -> list[int]:
@@ -134,7 +136,7 @@ class _Search:
             ratios *= strongest > margin * beam_interference(profiles, noise.min())
         if slow.pulses >= 8:
             # A Doppler sidelobe is no peak. A Hann window takes it away.
-            before, own, after = cells[gates, (bins + AROUND) % slow.pulses]
+            before, own, after = cells[gates, slow.around.take(bins, axis=1)]
             least = np.minimum(TRUE_PEAK * energies[gates, bins], needed[0, gates, bins])
             ratios *= energy(own - (before + after) / 2) > 1.5 * least
 
@@ -144,12 +146,13 @@ class _Search:
             order = np.append(ratios, -1).argmax(axis=0, keepdims=True)
         # A sidelobe does not scatter as noise does, so it needs only a little of the margin.
         floor = (level + sidelobes * (2 / margin)) * self._unit**2
-        return Detections(axis, slow, places[order], bins[order], passed, floor, margin, residue, whitener)
+        return Detections(
+            axis, slow, places[order], bins[order], passed, floor, margin, residue, whitener, self._unit
+        )
 
     def _cells(self) -> tuple[ComplexArray, ComplexArray | None]:
         """Snapshots (G, Q, P) without the Doppler's phase ramp over the slots; and their whitener."""
         gates, timing, slow, residue = self._frame.gates, self._bench.timing, self._slow, self._residue
-        #: What the cells have been divided by, so that their squares fit single precision.
         self._unit = 1.0
         if not 1e-8 < (peak := float(np.abs(gates[:, -1, -1, -1, -1]).max())) < 1e8:
             self._unit = float(np.abs(gates).max()) or peak or 1.0
@@ -201,7 +204,7 @@ class _Search:
             patterns = (patterns / np.sqrt(energy(patterns))[..., None]).astype(np.complex64)
             taken = power(grid.steered(patterns, curvatures[rows], None))[:, 0]
             powers[rows, 0] /= np.maximum(1 - taken, _MIN_LEFT)
-        _between_bins(outputs, powers, best := powers.max(axis=2), needed)
+        _between_bins(self._slow, outputs, powers, best := powers.max(axis=2), needed)
         if residue is not None and (background := self._frame.background) is not None:
             # Only where a change of the background's paths could be enough is its beam worth forming.
             whole, over = residue.energy / self._unit**2, best[:, 0] - needed[:, 0]
@@ -227,7 +230,7 @@ class _Search:
         ratios = best / needed * axis.searched[:, None]
         tests, gates, bins = (ratios >= np.minimum(ratios.max(axis=(1, 2), keepdims=True), 1)).nonzero()
         if pulses > 2:
-            before, own, after = best[tests, gates, (bins + AROUND) % pulses]
+            before, own, after = best[tests, gates, self._slow.around.take(bins, axis=1)]
             peaks = (own >= np.maximum(before, after)).nonzero()[0]
             tests, gates, bins = tests[peaks], gates[peaks], bins[peaks]
         # Along range, a peak of the second test keeps its own beam.
@@ -241,11 +244,13 @@ class _Search:
         return places[peaks], np.rint(places[peaks]).astype(int), cells[2], best[cells], ratios[cells]
 
 
-def _between_bins(outputs: ComplexArray, powers: RealArray, best: RealArray, needed: RealArray) -> None:
+def _between_bins(
+    slow: SlowTime, outputs: ComplexArray, powers: RealArray, best: RealArray, needed: RealArray
+) -> None:
     """Raise the best beams' powers (G, Q) where a tone between two bins could lift them to `needed`."""
     rows, bins = ((best > _SCALLOP * needed) & (best < needed)).nonzero()
-    if outputs.shape[1] > 2 and len(rows):
-        three = outputs[rows, (bins + AROUND) % outputs.shape[1], powers[rows, bins].argmax(axis=1)]
+    if slow.pulses > 2 and len(rows):
+        three = outputs[rows, slow.around.take(bins, axis=1), powers[rows, bins].argmax(axis=1)]
         # Such a tone has opposite signs in the two.
         (before, own, after), halves = power(three), power(three[::2] - three[1]).max(axis=0) / 2
         best[rows, bins] = np.maximum(best[rows, bins], halves * (own > np.maximum(before, after)))

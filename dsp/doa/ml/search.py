@@ -29,8 +29,6 @@ _MIN_BAND = 8
 _MIN_BAND_SCORE = 4.0
 #: A search's first threshold takes the noise as known: as measured on so many values.
 _KNOWN = 1e6
-#: The least share of a tone's power that the nearest half bin holds: sinc(1/4)^2.
-_HALF_BIN = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,9 +131,10 @@ def first_echoes(clusters: Clusters) -> tuple[Echoes, RealArray]:
         needed[clusters.background.any(axis=(1, 2))] = np.inf
     if not clusters.hurried:
         needed = np.maximum(needed, _MOST * (1 - noise * (size * columns * pulses)))
-    spectra = bin_energies(slow.spectrum(clusters.data))
-    if not np.count_nonzero(spectra.max(axis=1) > _HALF_BIN * needed):
+    # A tone has nearly all its energy in three bins.
+    if not np.count_nonzero(clusters.energy.take(slow.around, axis=1).sum(axis=1).max(axis=1) > needed):
         return Echoes.none(clusters), noise
+    spectra = bin_energies(slow.spectrum(clusters.data))
     # A cut is centred on its own peak.
     peaks = (spectra * (np.abs(slow.fine_dopplers) * slow.length <= 1) if slow.is_cut else spectra).argmax(
         axis=1
