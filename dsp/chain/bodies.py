@@ -33,7 +33,8 @@ class Bodies:
         if len(self.spurs.cycles):
             self.spurs.subtract(block, self.starts[pulses].T, rows)
         spectra: ComplexArray = fft.fft(block, overwrite_x=True)
-        spectra[..., 0] -= block.shape[3] * self.spurs.dc[: len(self.samples)][rows, None, None]
+        offsets = spectra[..., 0].T
+        offsets -= block.shape[3] * self.spurs.dc[rows][: len(block)]
         return spectra
 
     def mean(self, used: BoolArray) -> ComplexArray:

@@ -137,7 +137,9 @@ class _Profiles:
         else:
             steered = (tones.conj() @ gates.reshape(-1, gates.shape[2]).T).reshape(len(tones), len(gates), -1)
             matches = (steered @ beams[..., None])[..., 0]
-        unmixing = inverse(in_space * self._in_time * together, _RIDGE)
+        unmixing = np.eye(len(signals))
+        if np.count_nonzero(together) > len(signals):
+            unmixing = inverse(in_space * self._in_time * together, _RIDGE)
         amplitudes = (unmixing * unit) @ matches
         if (residue := self._detections.residue) is not None and len(fitted := residue.gates):
             # In these gates the background is one more column in each cluster's fit.
