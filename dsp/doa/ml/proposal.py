@@ -3,11 +3,12 @@
 import numpy as np
 
 from tbmimo.dsp.array.manifold import DOPPLER
-from tbmimo.dsp.array.steering import power
+from tbmimo.dsp.array.steering import energy, power
 from tbmimo.dsp.detect.spill import GROSS_ERROR
 from tbmimo.dsp.doa.ml.disturbance import SAME_CELL, Disturbance
+from tbmimo.dsp.doa.ml.glrt import glrt
 from tbmimo.dsp.doa.ml.model import DYNAMIC_RANGE, Echoes
-from tbmimo.dsp.doa.ml.search import Candidates, tracks_of
+from tbmimo.dsp.doa.ml.search import MIN_VISIBLE, Candidates, tracks_of
 from tbmimo.dsp.doa.ml.spread import Spectra, is_true_peak, with_bands
 from tbmimo.model.arrays import BoolArray, RealArray
 
@@ -17,6 +18,10 @@ MAX_COUNTED = 24
 PROMISING = 0.75
 #: Up to so many equal echoes in a cell may hide each other. The strongest then has this share of the cell.
 _MASKED_SHARE = 1 / 6
+#: The best of some ten beams of noise has so many times their mean power once in a hundred: ln(1000).
+_CHANCE_BEAM = 7.0
+#: A tone between two bins has 0.4 of its power in each, so the squares of its shares sum to this or more.
+_SPLIT = 0.3
 #: With so few pulses, echoes that are not fitted yet fill every bin, and the noise cannot be measured.
 FEW_PULSES = 4
 #: A peak that an echo's own beam holds to this share is in its direction: within a sixth of a beamwidth.
@@ -53,82 +58,72 @@ class Proposal:
         )
         body = clusters.curvature * (_BODY_M / (manifold.bench.wavelength_m or 1) * manifold.widths[0])
         self._in_body = self._apart < np.clip(body, 1 / 6, 1)[:, None, None]
-        # The fitted echoes have taken up part of a candidate near them, which a joint fit gives back.
-        spatial = fit.steering.conj() @ steering.swapaxes(1, 2)
-        visible = np.ones(self._energy.shape)
+        self._visible = self._outside_the_fit()
+        self.statistics = self._energy / self._visible
+        extended = np.full(self._energy.shape, self._is_band)
+        self._test = glrt(disturbance, steering, signals, support, extended, self.statistics)
+
+    def _outside_the_fit(self) -> RealArray:
+        """(B, M): the share of each that the fitted echoes have left. A joint fit gives back the rest."""
+        fit, clusters = self._disturbance.fit, self._disturbance.fit.clusters
+        spatial, visible = fit.steering.conj() @ self._steering.swapaxes(1, 2), np.ones(self._energy.shape)
+        shares = self._support / (self._support.sum(axis=2, keepdims=True) + _TINY)
         if not self._is_band:
             alike = spatial * (fit.tones.conj() @ self._tones.swapaxes(1, 2)) * ~fit.extended[..., None]
             visible -= (alike.conj() * (fit.inverse @ alike)).real.sum(axis=1)
         if fit.segments is not None:
             taken = (spatial[:, None].conj() * (fit.band_inverse @ spatial[:, None])).real.sum(axis=2)
-            shares = fit.segments.members @ (support / (support.sum(axis=2, keepdims=True) + _TINY)).swapaxes(
-                1, 2
-            )
-            visible *= 1 - (taken * shares).sum(axis=1)
-        if clusters.background is not None:
-            alike = power(steering.conj() @ clusters.background).sum(axis=2) * (
-                support @ power(clusters.slow.static) / (support.sum(axis=2) + _TINY)
-            )
-            visible *= 1 - alike / (power(clusters.background).sum(axis=(1, 2))[:, None] + _TINY)
-        self._visible = np.maximum(visible, 0.05)
-        self.statistics = self._energy / self._visible
-        extended = np.full(visible.shape, self._is_band)
-        self._test = disturbance.test(steering, signals, support, extended, self.statistics)
+            visible *= 1 - (taken * (fit.segments.members @ shares.swapaxes(1, 2))).sum(axis=1)
+        if (background := clusters.background) is not None:
+            alike = energy(self._steering.conj() @ background) * (shares @ power(clusters.slow.static))
+            visible *= 1 - alike / (power(background).sum(axis=(1, 2))[:, None] + _TINY)
+        return np.asarray(np.maximum(visible, MIN_VISIBLE))
 
     def _promising(self) -> BoolArray:
-        disturbance, test, cells = self._disturbance, self._test, self._test.cells
+        """Which may pass the test once they are refined."""
+        disturbance, clusters, test = self._disturbance, self._disturbance.fit.clusters, self._test
         # Beside an echo, that echo's angle has taken up as much again.
-        statistics = (
-            self.statistics * np.minimum(1 / self._visible**2, 2) if not self._is_band else self.statistics
-        )
-        left = np.maximum(cells.left + self._energy - statistics, 0)
-        spill = cells.spill(left) if cells.max_errors.any() else np.zeros(left.shape)
-        if not self._is_band:
-            # The first echo in a cell shows how much of it is errors.
-            spill = spill * (test.overlaps.sum(axis=2) + (test.background == 0) > _TINY + SAME_CELL)
-        passes = statistics > (1 if self._is_band else PROMISING) * (test.threshold + spill)
+        statistics = self.statistics * (1 if self._is_band else np.minimum(1 / self._visible**2, 2))
+        left = np.maximum(test.cells.left + self._energy - statistics, 0)
+        spill = test.cells.spill(left) if test.cells.max_errors.any() else np.zeros(left.shape)
         if self._is_band:
-            return np.asarray(passes)
-        whole = (self._support @ disturbance.energy[..., None])[..., 0] / (self._support**2).sum(axis=2).clip(
-            0.3
-        )
-        share = statistics / (disturbance.energy.sum(axis=1, keepdims=True) + _TINY)
-        masked = (
-            (share > _MASKED_SHARE)
-            & (disturbance.fit.clusters.slow.pulses <= FEW_PULSES)
-            & (statistics > spill + 30 * DYNAMIC_RANGE)
-        )
-        masked &= statistics > 8 * (self._support @ disturbance.fit.clusters.floor[..., None])[..., 0]
+            return np.asarray(statistics > test.threshold + spill)
+        # The first echo in a cell shows how much of it is errors.
+        occupied = test.overlaps.sum(axis=2)
+        spill = spill * (occupied + (test.background == 0) > _TINY + SAME_CELL)
+        passes = statistics > PROMISING * (test.threshold + spill)
+
         # In a cell that fits no direction, the best beam has only its chance share.
-        size = cells.manifold.size
-        stands_out = (statistics > _MASKED_SHARE * whole) | (
-            statistics > 7 * test.amplitudes * whole / (size * disturbance.fit.clusters.columns)
+        in_cell = np.vecdot(self._support, disturbance.energy[:, None]) / np.maximum(
+            energy(self._support), _SPLIT
         )
-        stands_out |= (test.overlaps.sum(axis=2) < SAME_CELL) & (
-            statistics == statistics.max(axis=1, keepdims=True)
-        )
+        by_chance = _CHANCE_BEAM * test.amplitudes / (clusters.manifold.size * clusters.columns)
+        stands_out = statistics > np.minimum(_MASKED_SHARE, by_chance) * in_cell
+        stands_out |= (occupied < SAME_CELL) & (statistics == statistics.max(axis=1, keepdims=True))
+        if clusters.slow.pulses > FEW_PULSES:
+            return np.asarray(passes & stands_out)
+        # Here the other echoes pass for noise, so a large share of the whole residual is enough.
+        masked = statistics > _MASKED_SHARE * disturbance.energy.sum(axis=1, keepdims=True)
+        floor = np.vecdot(self._support, clusters.floor[:, None])
+        masked &= statistics > np.maximum(spill + 30 * DYNAMIC_RANGE, (1 + _CHANCE_BEAM) * floor)
         return np.asarray((passes & stands_out) | masked)
+
+    def _part_of_an_echo(self) -> BoolArray:
+        """Which are only a fitted echo's Doppler alias, or its glint."""
+        fit, same_cell = self._disturbance.fit, self._test.overlaps > SAME_CELL
+        # No two echoes are a whole number of cycles per pulse apart, to within a Doppler bin.
+        cycles = np.abs(self._candidates.points[..., None, DOPPLER] - fit.echoes.points[:, None, :, DOPPLER])
+        alias = (cycles > 0.75) & (fit.clusters.aliases > 1)
+        # The parts of an extended echo have angles of their own. What they leave beside it is its glint.
+        faint = self.statistics[..., None] < _MAX_GLINT * self._disturbance.energies[:, None]
+        glint = self._in_body | ((self._apart < 1) & faint)
+        return np.asarray((same_cell & np.where(fit.extended[:, None], glint, alias)).any(axis=2))
 
     def accepted(self) -> tuple[Echoes, RealArray, BoolArray]:
         """The echoes with all candidates that can join at once; the least that one of those explains in each
         cluster, or 0; and the clusters that had no room."""
-        fit, points = self._disturbance.fit, self._candidates.points
-        clusters, statistics = fit.clusters, self.statistics
-        # No two echoes are a whole number of cycles per pulse apart, to within a Doppler bin.
-        cycles = np.abs(points[..., None, DOPPLER] - fit.echoes.points[:, None, :, DOPPLER])
-        mixed = (
-            (self._test.overlaps > SAME_CELL)
-            & (cycles > 0.75)
-            & (clusters.aliases > 1)
-            & ~fit.extended[:, None]
-        )
-        # The parts of an extended echo have angles of their own. What they leave beside it is its glint.
-        glint = self._in_body | (
-            (self._apart < 1) & (statistics[..., None] < _MAX_GLINT * self._disturbance.energies[:, None])
-        )
-        glint &= fit.extended[:, None] & (self._test.overlaps > SAME_CELL)
-        chosen = self._promising() & ~(mixed | glint).any(axis=2)
-        if not chosen.any():
+        fit, statistics = self._disturbance.fit, self.statistics
+        if not np.count_nonzero(chosen := self._promising() & ~self._part_of_an_echo()):
             return fit.echoes, np.zeros(len(chosen)), chosen[:, 0]
         order = statistics + statistics * 1e-9 * np.arange(chosen.shape[1])
         stronger = order[:, None] > order[..., None]
@@ -138,34 +133,34 @@ class Proposal:
         leaks = ((9 * spatial + GROSS_ERROR) * slow * stronger * chosen[:, None]) @ statistics[..., None]
         chosen &= (statistics > leaks[..., 0]) & ~(stronger & chosen[:, None] & (spatial > 0.5)).any(axis=2)
         echoes, spread = self._spread(chosen)
-        chosen &= is_true_peak(clusters.slow, self._tracks, self._support)
-        ahead = stronger & chosen[:, None]
+        chosen &= is_true_peak(fit.clusters.slow, self._tracks, self._support)
+
+        ahead, max_echoes = stronger & chosen[:, None], fit.clusters.max_echoes
         crowd = self._test.overlaps.sum(axis=2) + (ahead & (slow > SAME_CELL)).sum(axis=2) + 1
+        chosen &= crowd < self._max_in_cell() + 0.5
+        room = fit.echoes.active.sum(axis=1, keepdims=True) + ahead.sum(axis=2) < min(MAX_COUNTED, max_echoes)
+        limited = (chosen & ~room).any(axis=1) & (max_echoes > MAX_COUNTED)
+        least = np.where((chosen & room) | spread, statistics, np.inf).min(axis=1)
+        return echoes.joined(self._as_echoes(chosen & room)), np.where(least < np.inf, least, 0), limited
+
+    def _max_in_cell(self) -> float:
+        clusters, manifold = self._disturbance.fit.clusters, self._disturbance.fit.clusters.manifold
+        if self._is_band or clusters.columns > 1:
+            return manifold.rank - 1
         # One snapshot identifies up to half as many directions as there are channels (Wax and Ziskind, 1989).
         # With two angles each, a few channels have too few values even for those.
-        rank, values = clusters.manifold.rank, 1 + clusters.manifold.angles / 2
-        most = max(min(rank // 2, (clusters.manifold.size - 0.5) // values), 1)
-        chosen &= crowd < (rank - 1 if self._is_band or clusters.columns > 1 else most) + 0.5
-        room = fit.echoes.active.sum(axis=1, keepdims=True) + ahead.sum(axis=2) < min(
-            MAX_COUNTED, clusters.max_echoes
+        return max(min(manifold.rank // 2, (manifold.size - 0.5) // (1 + manifold.angles / 2)), 1)
+
+    def _as_echoes(self, chosen: BoolArray) -> Echoes:
+        slow, points = self._disturbance.fit.clusters.slow, self._candidates.points
+        echoes, (rows, index) = Echoes.tones(points, chosen, slow.pulses), chosen.nonzero()
+        if not self._is_band or not len(rows):
+            return echoes
+        tracks, seeds = self._tracks[rows, index], slow.bins_of(points[rows, index, DOPPLER])
+        spectra = Spectra(
+            self._disturbance, rows, tracks, 0 * tracks, seeds, self._candidates.bands[rows, index]
         )
-        limited = (chosen & ~room).any(axis=1) & (clusters.max_echoes > MAX_COUNTED)
-        chosen &= room
-        new = Echoes.tones(points, chosen, clusters.slow.pulses)
-        if self._is_band and chosen.any():
-            rows, index = chosen.nonzero()
-            tracks = self._tracks[rows, index]
-            spectra = Spectra(
-                self._disturbance,
-                rows,
-                tracks,
-                0 * tracks,
-                clusters.slow.bins_of(points[rows, index, DOPPLER]),
-                self._candidates.bands[rows, index],
-            )
-            new = with_bands(clusters.slow, new, rows, index, spectra.bands(0.0), spectra.powers)
-        least = np.where(chosen | spread, statistics, np.inf).min(axis=1)
-        return echoes.joined(new), np.where(np.isfinite(least), least, 0), limited
+        return with_bands(slow, echoes, rows, index, spectra.bands(0.0), spectra.powers)
 
     def _spread(self, chosen: BoolArray) -> tuple[Echoes, BoolArray]:
         """The echoes with their bands widened over the candidates that are only more of them, and those.

@@ -20,7 +20,7 @@ UNLIKELY = float(np.log(1000))
 #: Each round looks at so many Dopplers in a cluster, and at so many directions in each.
 _DOPPLERS, _DIRECTIONS = 4, 2
 #: The least share of a beam that counts as outside the fitted echoes. Less would amplify rounding.
-_MIN_VISIBLE = 0.05
+MIN_VISIBLE = 0.05
 #: A peak with this share of its cluster's echoes is the first of them, whatever else there is.
 _MOST = 0.8
 #: The narrowest band that is searched for. A narrower echo shows as a tone.
@@ -106,7 +106,7 @@ def _places(
         taken = power(clusters.steered(patterns, np.zeros(columns))).sum(axis=1)
         taken /= power(patterns).sum(axis=(1, 2))[:, None] * columns + 1e-30
         taken = taken[:, None] * power(tones @ slow.static.conj())[..., None]
-        powers[:, 0] /= np.maximum(1 - taken.reshape(peaks.size, -1), _MIN_VISIBLE)
+        powers[:, 0] /= np.maximum(1 - taken.reshape(peaks.size, -1), MIN_VISIBLE)
     whole = energy(cells) - (size - 1) * columns * noise
     points, heights = lobes(clusters, powers, noise.ravel(), dopplers.ravel(), each, whole.ravel())
     points = points.reshape(count, -1, 5)
@@ -172,7 +172,7 @@ class Search:
         if fit.segments is not None:
             outputs = clusters.steered(fit.steering, fit.echoes.points[..., DOPPLER])[:, None]
             taken = (outputs * (fit.band_inverse @ outputs.conj())).real.sum(axis=2)
-            scales = (1 / np.maximum(1 - taken, _MIN_VISIBLE)).astype(np.float32)
+            scales = (1 / np.maximum(1 - taken, MIN_VISIBLE)).astype(np.float32)
             powers *= scales[np.arange(count)[:, None], fit.segments.members.argmax(axis=1)[:, self._bins]]
         return powers
 
