@@ -34,6 +34,11 @@ def max_error(manifold: Manifold) -> float:
     return max(MAX_ERROR, known.tx_share, known.rx_share)
 
 
+def gross_error(manifold: Manifold) -> float:
+    """`GROSS_ERROR`, or as much more. A room's bounces count among a bench's known errors."""
+    return GROSS_ERROR / MAX_ERROR * max_error(manifold)
+
+
 def ghost_margin(manifold: Manifold) -> float:
     """How many times their mean power the errors put into their strongest beam, at `GHOST_CHANCE`."""
     return float(-np.log(cell_chance(manifold, 1, GHOST_CHANCE)))

@@ -9,7 +9,7 @@ from tbmimo.dsp.array.bounds import angle_std_deg
 from tbmimo.dsp.array.manifold import DIRECTION, DOPPLER
 from tbmimo.dsp.array.slow_time import slow_time_of
 from tbmimo.dsp.array.steering import phasors, power
-from tbmimo.dsp.detect.spill import GROSS_ERROR, MAX_DRIFT
+from tbmimo.dsp.detect.spill import MAX_DRIFT, gross_error
 from tbmimo.dsp.doa.ml.disturbance import SAME_CELL, Disturbance
 from tbmimo.dsp.doa.ml.errors import covariances
 from tbmimo.dsp.doa.ml.model import bin_energies
@@ -201,11 +201,11 @@ def _more_components(disturbance: Disturbance) -> BoolArray:
 def unexplained(disturbance: Disturbance) -> BoolArray:
     """(B,): whether the residual holds a strong component that is no error of the array or the background."""
     fit, clusters = disturbance.fit, disturbance.fit.clusters
-    allowed = GROSS_ERROR * bin_energies(fit.signals)
+    allowed = gross_error(clusters.manifold) * bin_energies(fit.signals)
     if fit.segments is not None:
         # An extended echo's glint does not fade where the echo does.
         per_bin = disturbance.energies / np.maximum(fit.structure.widths, 1)
-        allowed += GROSS_ERROR * (per_bin[:, None] @ fit.echoes.bands)[:, 0]
+        allowed += gross_error(clusters.manifold) * (per_bin[:, None] @ fit.echoes.bands)[:, 0]
     if clusters.background is not None:
         energy = power(clusters.background).sum(axis=(1, 2))[:, None] * power(clusters.slow.static)
         allowed += _STRONG * MAX_DRIFT * energy

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tbmimo.dsp.detect.spill import GROSS_ERROR
+from tbmimo.dsp.detect.spill import gross_error
 from tbmimo.dsp.doa.ml.disturbance import Disturbance
 from tbmimo.dsp.doa.ml.fit import Fit, refine
 from tbmimo.dsp.doa.ml.model import DYNAMIC_RANGE, Clusters, Echoes
@@ -76,7 +76,7 @@ def grow(fit: Fit, enough: int | None = None) -> tuple[Disturbance, BoolArray]:
         fit = refine(own, more.take(going), variance[rows], noise[rows])
         echoes = echoes.put(rows, fit.echoes)
     else:
-        limited[rows] = fit.cost > GROSS_ERROR + 2 * size * noise[rows]
+        limited[rows] = fit.cost > gross_error(clusters.manifold) * (1 - fit.cost) + 2 * size * noise[rows]
     if len(rows) < len(clusters):
         fit = Fit(clusters, echoes.take(slice(None)), variance)
     if disturbance is None or fit is not disturbance.fit:

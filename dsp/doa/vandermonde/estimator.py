@@ -144,10 +144,10 @@ def _weak(solution: Solution) -> list[bool]:
 
 
 def _leaves_echoes(solution: Solution) -> bool:
-    """Whether the data hold a further component that matters."""
+    """Whether the data hold a further component that matters, beyond a room's bounces."""
     subspace, count = solution.cpd.subspace, len(solution.lobes)
-    power = subspace.power
-    if count >= len(power) or power[count] < NEGLIGIBLE * power[count - 1]:
+    power, bounced = subspace.power, solution.bench.uncertainty.multipath_share
+    if count >= len(power) or power[count] < max(NEGLIGIBLE * power[count - 1], bounced * power[0]):
         return False
     return significant(power, subspace.shape, RARE, solution.reshape.lift) > count
 

@@ -8,11 +8,15 @@ import pytest
 
 import tbmimo
 from support.chain import Lab
+from support.echoes import echo, gaussian
+from support.ml import BENCHES, solve, thetas
 from tbmimo.calibration.background import measure_background
 from tbmimo.calibration.reflector import measure_reflector
 from tbmimo.dsp.detect.detector import detect
 from tbmimo.dsp.detect.multipath import Returns, doubtful, genuine
+from tbmimo.model.flags import Flag
 from tbmimo.model.geometry import unit_vectors
+from tbmimo.model.uncertainty import Uncertainty
 from tbmimo.pipeline.processing import Processor, with_calibration
 
 WALKER = {"kind": "walker", "theta_deg": -8, "range_m": 7, "to": {"theta_deg": 10, "range_m": 3}}
@@ -63,6 +67,18 @@ def test_an_echo_that_needs_a_better_mirror_than_the_calibration_saw_is_flagged(
     returns = Returns(places, unit_vectors([12, 11]), energies, still, np.zeros(2), np.zeros(2))
     assert genuine(frame, detect(frame), returns, both).tolist() == [True, kept]
     assert doubtful(frame, detect(frame), returns, both).tolist() == [False, flagged]
+
+
+@pytest.mark.parametrize(("stray", "poor"), [(0.2, False), (3.0, True)])
+def test_a_residual_is_a_poor_fit_only_beyond_the_bounces_that_the_calibration_saw(stray, poor):
+    """An echo that goes out straight and returns by a wall, or the other way round, fits no direction."""
+    rng, bench = np.random.default_rng(0), BENCHES["beamspace"]
+    bench = replace(bench, uncertainty=Uncertainty(0.12, 0.12, measured=True, multipath_share=0.06))
+    direct, bounce = echo(bench, 10, 0), gaussian(rng, *bench.shape, 1)
+    bounce *= np.sqrt(stray * np.mean(np.abs(direct) ** 2))
+    result = solve(direct + bounce + 0.01 * gaussian(rng, *direct.shape), bench)
+    assert thetas(result) == pytest.approx([10], abs=1)
+    assert (Flag.POOR_FIT in result.flags, bool(result.flags)) == (poor, poor)
 
 
 def walked(lab, *walkers):
