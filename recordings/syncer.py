@@ -1,10 +1,13 @@
 """Bringing a growing file onto the disk, so that a power loss costs at most its last second."""
 
+import contextlib
 import os
 import threading
 
 #: Half of the second that may be lost; the disk has the other half.
 SYNC_INTERVAL_S = 0.5
+#: So much of the file's end stays in memory, for the writer and for those who follow it.
+_CACHED_BYTES = 2**25
 
 
 class Syncer:
@@ -27,10 +30,24 @@ class Syncer:
         self._thread.join()
 
     def _sync(self) -> None:
+        released = 0
         try:
             while not self._stopped.wait(SYNC_INTERVAL_S):
+                size = os.fstat(self._descriptor).st_size
                 os.fsync(self._descriptor)
+                released = self._release(released, size - _CACHED_BYTES)
         except OSError as error:
             self._failure = error
         finally:
             os.close(self._descriptor)
+
+    def _release(self, start: int, end: int) -> int:
+        """Give back the memory that caches a part of the file, and return how far that has been done.
+
+        A long recording would else push all other files out of the cache, and write more slowly.
+        """
+        if end <= start or not hasattr(os, "posix_fadvise"):
+            return start
+        with contextlib.suppress(OSError):  # It is only advice.
+            os.posix_fadvise(self._descriptor, start, end - start, os.POSIX_FADV_DONTNEED)
+        return end

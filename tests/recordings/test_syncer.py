@@ -48,3 +48,14 @@ def test_a_sync_that_fails_ends_the_recording(writer_and_frame, monkeypatch):
         wait_until(lambda: writer.append(frame))
     with tbmimo.open(writer.path) as source:
         assert len(list(source)) == writer.committed
+
+
+@pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="the system takes no advice on its cache")
+def test_what_is_on_the_disk_leaves_the_cache_once_and_stays_readable(writer_and_frame, monkeypatch):
+    (writer, frame), advised, advise = writer_and_frame, [], os.posix_fadvise
+    monkeypatch.setattr(syncer, "_CACHED_BYTES", 0)
+    monkeypatch.setattr(os, "posix_fadvise", lambda *given: advised.append(given[1:3]) or advise(*given))
+    wait_until(lambda: writer.append(frame) or len(advised) > 1)
+    assert (advised[0][0], advised[1][0]) == (0, advised[0][1])
+    with tbmimo.open(writer.path) as source:
+        assert [read.gates.tobytes() for read in source] == [frame.gates.tobytes()] * writer.committed
