@@ -59,7 +59,8 @@ class AdcCodes:
             for start in range(0, length, tile):
                 own = self[..., start : start + tile].deinterleaved()
                 parts[..., 2 * start : 2 * (start + tile)] = own.pairs.view("<i2")
-        parts *= np.float32(1 / self.full_scale)
+        if self.full_scale != 1:
+            parts *= np.float32(1 / self.full_scale)
         return samples
 
     def peaks(self) -> RealArray:

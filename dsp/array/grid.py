@@ -96,20 +96,18 @@ class Grid:
         whitener."""
         manifold, (rows, count, size) = self.manifold, snapshots.shape
         if whitener is not None:
-            snapshots = (snapshots.reshape(-1, len(whitener)) @ whitener.conj().astype(np.complex64)).reshape(
-                rows, count, size
-            )
+            snapshots = snapshots.reshape(-1, len(whitener)) @ whitener.conj().astype(np.complex64)
         steps = np.rint(curvatures * (manifold.bend / _SAME_BEND)).tolist()
-        parts, start = [], 0
+        parts, start, snapshots = [], 0, snapshots.reshape(-1, size)
         for step, run in itertools.groupby(steps):
-            beams, length = _beams(self, int(step)), len(list(run))
-            own, start = snapshots[start : start + length].reshape(-1, size), start + length
+            beams, own = _beams(self, int(step)), snapshots[start : (start := start + count * len(list(run)))]
             part = beams.alias_powers(own).swapaxes(0, 1) if aliases else beams.outputs(own)
             if whitener is not None:
                 gains = power(beams.receive @ whitener.conj().T).sum(axis=1, dtype=np.float32)
                 part /= gains if aliases else np.sqrt(gains)
-            parts.append(part.reshape(length, count, *part.shape[1:]))
-        return np.asarray(parts[0] if len(parts) == 1 else np.concatenate(parts))
+            parts.append(part)
+        whole = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return np.asarray(whole).reshape(rows, count, *whole.shape[1:])
 
 
 class Beams:

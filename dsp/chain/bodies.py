@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from tbmimo.dsp.chain.spurs import Spurs
-from tbmimo.model.adc_codes import Samples
+from tbmimo.model.adc_codes import AdcCodes, Samples
 from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray
 
 
@@ -23,6 +23,14 @@ class Bodies:
     def first(self, rows: int) -> "Bodies":
         """Those of the first so many rows."""
         return Bodies(self.samples[:rows], self.spurs, self.starts, self.image)
+
+    def unscaled(self) -> tuple["Bodies", int]:
+        """The same in the converter's own counts, which spares a pass over them; and their full scale."""
+        if not isinstance(self.samples, AdcCodes) or (spurs := self.spurs) is None:
+            return self, 1
+        scale = self.samples.full_scale
+        spurs = Spurs(spurs.cycles, spurs.amplitudes * scale, spurs.dc * scale)
+        return Bodies(AdcCodes(self.samples.pairs, 1), spurs, self.starts, self.image), scale
 
     def spectra(self, rows: slice = slice(None), pulses: slice = slice(None)) -> ComplexArray:
         """The clean spectra (rows, slots, pulses, P) of some of them."""

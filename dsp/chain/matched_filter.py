@@ -81,10 +81,10 @@ class MatchedFilter:
 
         Each row is first multiplied by its spectrum in `corrections` (rows, P).
         """
-        bodies = bodies if isinstance(bodies, Bodies) else Bodies(bodies)
+        bodies, scale = bodies.unscaled() if isinstance(bodies, Bodies) else (Bodies(bodies), 1)
         rows, pulses, slots, body = bodies.samples.shape
         weights = np.empty((rows, 1, 1, body), np.complex64)
-        weights[:, 0, 0] = self._spectrum if corrections is None else self._spectrum * corrections
+        weights[:, 0, 0] = self._spectrum / scale * (1 if corrections is None else corrections)
         gates = np.empty((self._shape[0], slots, self._shape[1], rows, pulses), np.complex64)
         length = max(1, BLOCK_SAMPLES // (slots * body))
         height = max(1, length // max(pulses, 1))

@@ -112,9 +112,10 @@ def _unseen(disturbance: Disturbance) -> RealArray:
     """
     fit, manifold = disturbance.fit, disturbance.fit.clusters.manifold
     known, use_rx = manifold.bench.uncertainty, "B" in manifold.parts
-    blind = disturbance.of_echoes.cells.dof < 1.25
-    whole, pointing = (_direction_covariance(manifold.bench, use_rx, channels) for channels in (True, False))
-    directions = np.where((blind | known.measured)[..., None, None], whole, pointing)
+    directions = _direction_covariance(manifold.bench, use_rx, True)
+    if not known.measured:
+        blind = (disturbance.of_echoes.cells.dof < 1.25)[..., None, None]
+        directions = np.where(blind, directions, _direction_covariance(manifold.bench, use_rx, False))
     if manifold.bench.geometry.is_flat:
         return np.asarray(directions[..., : manifold.angles, : manifold.angles])
     tangents = manifold.tangents(fit.echoes.points)
