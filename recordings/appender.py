@@ -20,6 +20,9 @@ from tbmimo.recordings.syncer import Syncer
 _SPARE_BYTES = 2**16
 #: Room for later CPIs that is claimed with it. A killed recording may end in so much unused space.
 _AHEAD_BYTES = 2**23
+#: Datasets grow by so many rows at a time, which take no space until they are written. Each growth costs
+#: more than a small row's write.
+_ROWS_AHEAD = 64
 
 
 class GrowingDataset:
@@ -28,19 +31,21 @@ class GrowingDataset:
     Small rows share a chunk. The earlier ones are then written again as they were, which cannot harm them.
     """
 
-    def __init__(self, dataset: h5py.Dataset) -> None:
+    def __init__(self, dataset: h5py.Dataset, count: int) -> None:
+        """So many of its rows have been written."""
         self.name, self._id, self._shape = dataset.name, dataset.id, dataset.shape[1:]
-        self._rows = dataset.chunks[0]
+        self._rows, self._length = dataset.chunks[0], len(dataset)
         self._chunk = np.zeros((self._rows * (self._rows > 1), *self._shape), dataset.dtype)
-        if begun := len(dataset) % self._rows:
-            self._chunk[:begun] = dataset[-begun:]
+        if begun := count % self._rows:
+            self._chunk[:begun] = dataset[count - begun : count]
 
     def resize(self, count: int) -> None:
         self._id.set_extent((count, *self._shape))
+        self._length = count
 
     def write(self, index: int, value: NDArray[Any]) -> None:
-        """Make this the last row."""
-        self.resize(index + 1)
+        if index >= self._length:
+            self.resize(index + _ROWS_AHEAD)
         if self._rows > 1:
             self._chunk[index % self._rows], value = value, self._chunk
         if value.size:
@@ -52,8 +57,9 @@ class Rows:
 
     def __init__(self, file: h5py.File) -> None:
         self._file = file
-        self._datasets = {name: GrowingDataset(file[name]) for name in ROW_AXES if name in file}
         self._committed = file["committed"]
+        count = int(self._committed[()])
+        self._datasets = {name: GrowingDataset(file[name], count) for name in ROW_AXES if name in file}
 
     def commit(self, row: Row, index: int) -> None:
         """Write the row, flush it, and only then count it."""
@@ -64,7 +70,7 @@ class Rows:
         self._file.flush()
 
     def finish(self, count: int) -> None:
-        """Drop any row that an interrupt left half written, and mark the end."""
+        """Drop the rows that were never written, or that an interrupt left half written, and mark the end."""
         self._committed[()] = count
         for dataset in self._datasets.values():
             dataset.resize(count)
