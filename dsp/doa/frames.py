@@ -29,9 +29,10 @@ from tbmimo.model.result import Factors, Request, Result, Target
 _MAX_WHOLE_CLUSTERS, _MAX_WHOLE_PULSES = 8, 64
 #: A cut has a sixteenth of the bins but at least 8. Its outer three on each side are only margin.
 _CUTS, _MIN_CUT, _CUT_MARGIN = 16, 8, 3
-#: A room's bounces fit no direction, so a search there need not end by itself. For each capture it gets so
-#: many steps of its fits: about twice the time that the rest of a capture's processing takes.
-_STEPS_IN_A_ROOM = 24
+#: A room's bounces fit no direction, so a search there need not end by itself. It gets so many steps of its
+#: fits, about twice the time that the rest of a capture's processing takes. A long CPI resolves more parts,
+#: and gets so many for each second that it lasts, which still take less time than it does.
+_STEPS_IN_A_ROOM, _STEPS_PER_S = 24, 2000
 #: A peak this many gates from the leakage is more than half something else.
 _BESIDE = 0.4
 
@@ -81,8 +82,9 @@ def _steps(frame: Frame, crowded: bool) -> float:
     """How much careful work a frame is worth, beyond the little that each cluster always gets."""
     if crowded or Flag.UNCALIBRATED in frame.flags:
         return 0
-    captures = 1 if frame.slow_time_s is None else len(frame.slow_time_s)
-    return _STEPS_IN_A_ROOM * captures if frame.bench.uncertainty.multipath_share else math.inf
+    if not frame.bench.uncertainty.multipath_share:
+        return math.inf
+    return max(_STEPS_IN_A_ROOM, _STEPS_PER_S * (frame.slow_step_s or 0.0) * frame.gates.shape[-1])
 
 
 def _is_beside_leakage(detections: Detections, place: float, tensor: ComplexArray) -> bool:

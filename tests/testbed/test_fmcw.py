@@ -142,6 +142,16 @@ def test_one_track_follows_a_walker_in_the_room(room):
     assert max(sum(number in tracks for tracks in near) for number in set.union(*near)) >= 9
 
 
+def test_the_limit_on_work_in_a_room_leaves_enough_for_a_walker_in_one_capture(room, monkeypatch):
+    board, bench, calibration = room
+    # So near, its limbs stand out from the noise.
+    place(board, {"kind": "walker", "theta_deg": 8, "range_m": 2, "to": {"theta_deg": 0, "range_m": 4}})
+    frames = frames_from(board.uri, bench, calibration, 10)
+    limited = [tbmimo.estimate(frame).targets for frame in frames]
+    monkeypatch.setattr("tbmimo.dsp.doa.frames._STEPS_IN_A_ROOM", np.inf)
+    assert limited == [tbmimo.estimate(frame).targets for frame in frames]
+
+
 def still_target(board, header, calibration):
     place(board, {"theta_deg": 17, "range_m": 4})
     (frame,) = frames_from(board.uri, header.bench, calibration)
