@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
 from tbmimo.benches import build_bench
@@ -21,6 +22,9 @@ TBMIMO = (sys.executable, "-m", "tbmimo")
 def side_by_side(*jobs: Callable[[], object], rounds: int = 25, least_s: float = 0.1) -> list[float]:
     """Each job's median time in seconds. They take turns, so a busy machine slows all alike."""
     times: list[list[float]] = [[] for _ in jobs]
+    # glibc keeps freed memory in proportion to the largest block that it has seen, up to 32 MiB. Without this
+    # one, the size of our arrays would decide whether the peer pays for page faults.
+    np.empty(30 << 20, np.uint8)
     for job in jobs:
         job()
     for _ in range(rounds):
