@@ -5,7 +5,8 @@ angles, curvature and Doppler, with the Jacobian of Kaufman (1975). Every column
 vector times a slow-time vector, so each inner product is the product of two short ones.
 """
 
-from functools import cached_property, lru_cache
+from collections.abc import Callable
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -29,12 +30,7 @@ class Structure:
         self.widths: IntArray = echoes.bands.sum(axis=2)
         self.extended: BoolArray = self.widths > 0
         self.segments = Segments(echoes.bands) if np.count_nonzero(self.widths) else None
-        has_tone = echoes.active & ~self.extended
-        #: (B, L, 1, 1), or None where they would be all true: which echoes exist, and which have a tone.
-        self.active, self.has_tone = (
-            None if np.count_nonzero(mask) == mask.size else mask[..., None, None]
-            for mask in (echoes.active, has_tone)
-        )
+        self.has_tone = has_tone = echoes.active & ~self.extended
         self.loading = _RIDGE + ~has_tone
         #: (B, L, n): the inverse variance of each parameter's prior.
         self.precisions = np.zeros((*has_tone.shape, clusters.manifold.angles + clusters.is_curved + 1))
@@ -66,9 +62,10 @@ class Fit:
         #: (B, L, R, P): each steering vector and its derivatives.
         self.jacobian: ComplexArray = np.zeros((count, 0, 1, size), complex)
         if width:
-            self.jacobian = clusters.manifold.jacobian(echoes.points, clusters.is_curved, clusters.whitener)
-        if structure.active is not None:
-            self.jacobian *= structure.active
+            jacobian = partial(
+                clusters.manifold.jacobian, curved=clusters.is_curved, whitener=clusters.whitener
+            )
+            self.jacobian = _only(echoes.active, jacobian, echoes.points)
         self._rows = step = self.jacobian.shape[2]
         rows = self.jacobian.reshape(count, width * step, size)
         adjoint = rows.conj()
@@ -91,20 +88,16 @@ class Fit:
 
     def _prepare(self) -> None:
         """The tones, and the inverse of their Gram matrix once the bands are projected out."""
-        step, tones = self._rows, self.clusters.slow.tones(self.echoes.points[..., DOPPLER])
+        step = self._rows
+        tones = _only(self.structure.has_tone, self.clusters.slow.tones, self.echoes.points[..., DOPPLER])
         #: (B, C, L R, L R): `_gram` in each segment, less what the bands that cover it take up.
         self._grams = self._gram[:, None]
         if self.segments is not None:
-            pairs = self.segments.pairs
             #: (B, C, L, L): the inverse Gram matrix of the steering vectors whose bands cover each segment.
-            self.band_inverse = (
-                inverse(self.spatial[:, None] * pairs, _RIDGE + ~self.segments.covered) * pairs
-            )
+            self.band_inverse = self.segments.inverse(self.spatial, _RIDGE)
             self._grams = (
                 self._grams - self._grams[..., ::step] @ self.band_inverse @ self._grams[:, :, ::step]
             )
-        if self.structure.has_tone is not None:
-            tones *= self.structure.has_tone
         #: (B, L, Q)
         self.tones, self._ramps = tones[:, :, 0], tones[:, :, 1]
         gram = _summed(self._grams[:, :, ::step, ::step] * self._inner(self.tones, self.tones))
@@ -112,7 +105,7 @@ class Fit:
 
     def _inner(self, first: ComplexArray, second: ComplexArray) -> ComplexArray:
         """The inner products (B, C, I, J) over each segment, of (B, I, F Q) and (B, J, F Q)."""
-        if self.segments is None:
+        if self.segments is None or self.segments.members.shape[1] == 1:
             return np.asarray(first.conj() @ second.swapaxes(1, 2))[:, None]
         members, (count, rows, length) = self.segments.members, first.shape
         masked = first.conj().reshape(count, 1, -1, members.shape[2]) * members[:, :, None]
@@ -210,6 +203,16 @@ class Fit:
         """The residual's power in one entry."""
         prior = self.energies.sum(axis=1) * _RIDGE
         return np.asarray(np.maximum((self.cost - prior) / self.clusters.data[0].size, DYNAMIC_RANGE))
+
+
+def _only(mask: BoolArray, function: Callable[[RealArray], ComplexArray], values: RealArray) -> ComplexArray:
+    """A function of each echo's values (B, L, ...) where the mask (B, L) holds, and zero elsewhere."""
+    if np.count_nonzero(mask) == mask.size:
+        return function(values)
+    some = function(values[mask])
+    whole = np.zeros((*mask.shape, *some.shape[1:]), complex)
+    whole[mask] = some
+    return whole
 
 
 def _summed(terms: ComplexArray) -> ComplexArray:

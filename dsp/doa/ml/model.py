@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from tbmimo.dsp.array.grid import Grid, grid_of
+from tbmimo.dsp.array.least_squares import inverse
 from tbmimo.dsp.array.manifold import Manifold
 from tbmimo.dsp.array.slow_time import SlowTime
 from tbmimo.dsp.array.steering import phasors, power
@@ -30,6 +31,11 @@ def bin_energies(values: ComplexArray) -> RealArray:
     powers = power(values).reshape(len(values), math.prod(values.shape[1:-1]), values.shape[-1])
     # A product is several times quicker than a sum over a middle axis.
     return np.asarray(np.ones(powers.shape[1], powers.dtype) @ powers)
+
+
+def packed(active: BoolArray) -> IntArray:
+    """Column indices that bring each row's true entries to the front, as far as the fullest row needs."""
+    return np.argsort(~active, axis=1, kind="stable")[:, : active.sum(axis=1).max(initial=0)]
 
 
 @dataclass
@@ -172,8 +178,7 @@ class Echoes:
         active = self.active[rows]
         if not compact or np.count_nonzero(active) == active.size:
             return Echoes(self.points[rows], active, self.bands[rows], self.white[rows])
-        order = np.argsort(~active, axis=1, kind="stable")[:, : active.sum(axis=1).max(initial=0)]
-        index = np.arange(len(self.active))[rows, None], order
+        index = np.arange(len(self.active))[rows, None], packed(active)
         return Echoes(self.points[index], self.active[index], self.bands[index], self.white[index])
 
     def put(self, rows: IntArray, other: "Echoes") -> "Echoes":
@@ -210,3 +215,13 @@ class Segments:
         self.members = (labels[:, None] == np.arange(labels.max() + 1)[:, None]).astype(float)
         self.covered = self.members @ bands.swapaxes(1, 2) > 0
         self.pairs = self.covered[..., None] & self.covered[..., None, :]
+        #: The clusters and the sets in which several bands overlap.
+        self.overlapping = (self.covered.sum(axis=2) > 1).nonzero()
+
+    def inverse(self, gram: ComplexArray, ridge: float) -> ComplexArray:
+        """(B, C, L, L): for each set, the inverse of the part of `gram` (B, L, L) whose echoes cover it."""
+        inverses = self.pairs / (gram.diagonal(0, 1, 2) + ridge)[:, None, None]
+        if len((sets := self.overlapping)[0]):
+            pairs = self.pairs[sets]
+            inverses[sets] = inverse(gram[sets[0]] * pairs, ridge + ~self.covered[sets]) * pairs
+        return np.asarray(inverses)

@@ -11,7 +11,7 @@ import numpy as np
 from tbmimo.dsp.detect.spill import gross_error
 from tbmimo.dsp.doa.ml.disturbance import Disturbance
 from tbmimo.dsp.doa.ml.fit import Fit, refine
-from tbmimo.dsp.doa.ml.model import DYNAMIC_RANGE, Clusters, Echoes
+from tbmimo.dsp.doa.ml.model import DYNAMIC_RANGE, Clusters, Echoes, packed
 from tbmimo.dsp.doa.ml.proposal import FEW_PULSES, MAX_COUNTED, PROMISING, Proposal
 from tbmimo.dsp.doa.ml.search import Candidates, Search, prior_odds
 from tbmimo.model.arrays import BoolArray, RealArray
@@ -115,16 +115,16 @@ def prune(disturbance: Disturbance) -> Disturbance:
         hopeless = (doubted & (np.isinf(thresholds) | (inflation < _UNCOUPLED)))[some]
         weakest = np.where(hopeless, -1, np.where(doubted, statistics, np.inf)[some]).argmin(axis=1)
         dropped = hopeless | (np.arange(doubted.shape[1]) == weakest[:, None])
-        own, before = fit.clusters.take(some), fit.echoes.take(some, compact=False)
-        noise = current.mean_noise[some]
-        trial = refine(own, before.without(dropped), fit.variance[some], noise, 1 if hurried else None)
-        lost = trial.cost - fit.cost[some]
-        fails = (hurried | hopeless.any(axis=1) | (lost < thresholds[some, weakest])).nonzero()[0]
-        confirmed, rows = confirmed[some] | dropped, rows[some]
-        if len(fails):
-            echoes = echoes.put(rows[fails], trial.echoes.take(fails, compact=False))
-        if len(fails) < len(some):
-            trial = Fit(own, echoes.take(rows, compact=False), fit.variance[some])
+        own, fewer = fit.clusters.take(some), fit.echoes.take(some, compact=False).without(dropped)
+        noise, rows = current.mean_noise[some], rows[some]
+        trial = refine(own, fewer.take(slice(None)), fit.variance[some], noise, 1 if hurried else None)
+        fails = hurried | hopeless.any(axis=1) | (trial.cost - fit.cost[some] < thresholds[some, weakest])
+        remaining = packed(fewer.active | (dropped & ~fails[:, None]))
+        confirmed = np.take_along_axis(confirmed[some] | dropped, remaining, axis=1)
+        if fails.any():
+            echoes = echoes.put(rows[fails], trial.echoes.take(fails.nonzero()[0]))
+        if not fails.all():
+            trial = Fit(own, echoes.take(rows), fit.variance[some])
         current = Disturbance(trial)
     if echoes is disturbance.fit.echoes:
         return disturbance

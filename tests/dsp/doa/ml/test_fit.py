@@ -7,9 +7,11 @@ from support.echoes import bench_of, direction_of, gaussian, line, scene
 from support.ml import BEAMS, BENCHES
 from tbmimo.dsp.array.manifold import CURVATURE, DOPPLER, points_at
 from tbmimo.dsp.doa.ml import appraise
-from tbmimo.dsp.doa.ml.fit import Fit
+from tbmimo.dsp.doa.ml.disturbance import Disturbance
+from tbmimo.dsp.doa.ml.fit import Fit, refine
 from tbmimo.dsp.doa.ml.model import Echoes
 from tbmimo.dsp.doa.ml.prepare import clusters_of
+from tbmimo.dsp.doa.ml.selection import prune
 from tbmimo.model.flags import Flag
 from tbmimo.model.result import Request
 
@@ -64,6 +66,18 @@ def test_cost_and_normal_equations_are_the_plain_ones(calibrated, extended, back
     hessian, gradient = fit.information
     assert hessian[0] == pytest.approx((jacobian.conj().T @ jacobian).real, rel=1e-3, abs=1e-3)
     assert gradient[0] == pytest.approx((jacobian.conj().T @ residual).real, rel=1e-3, abs=1e-5)
+
+
+def test_pruning_leaves_no_empty_places_to_count_as_echoes():
+    rng, bench = np.random.default_rng(0), bench_of(rx=line(10))
+    tensor = scene(rng, bench, [-20, 25], [0.1, -0.2], 20, pulses=PULSES)
+    clusters, _ = clusters_of(tensor[None], np.ones(1), bench, [Request()], True)
+    directions = np.array([direction_of(angle) for angle in (60, -20, -55, 25, 0)])
+    points = points_at(directions, [0.4, 0.1, -0.4, -0.2, 0.3])
+    start = refine(clusters, Echoes.tones(points[None], np.ones((1, 5), bool), PULSES), np.full(1, 1e-6))
+    echoes = prune(Disturbance(start)).fit.echoes
+    assert echoes.active.tolist() == [[True, True]]
+    assert echoes.points[0, :, :3] == pytest.approx(directions[[1, 3]], abs=0.01)
 
 
 def test_another_methods_angles_keep_their_order_and_answer_for_their_distance_from_the_fit():
