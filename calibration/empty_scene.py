@@ -106,7 +106,7 @@ class EmptyScene:
             # A large drift and a strong echo together could imitate any change on a few channels.
             gentle = max(np.abs(side * (len(side) / side.sum()) - 1).max() for side in drift) < GENTLE_DRIFT
             is_drift = self._is_drift(tx, rx)
-        gates -= background[..., None]
+        gates -= background[..., None].repeat(gates.shape[-1], axis=-1)
         return (is_drift and self._is_echo(change.ravel(), gentle)) or not self._is_clear(gates)
 
     def _drift_of(self, gates: ComplexArray, estimator: DriftEstimator) -> tuple[_Gains | None, ComplexArray]:

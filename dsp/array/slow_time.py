@@ -1,6 +1,5 @@
 """Slow time, evenly sampled or not: a target's tone, and the transform to Doppler bins."""
 
-import itertools
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -12,8 +11,6 @@ from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 
 #: Up to so many samples, a product with a matrix is quicker than an FFT.
 _MAX_BY_MATRIX = 64
-#: So many samples fit the processor's cache.
-_BLOCK = 1 << 15
 #: A Hann window leaves a true peak more than this share of its power, and a sidelobe far less.
 TRUE_PEAK = 0.2
 
@@ -86,18 +83,15 @@ class SlowTime:
     def to_cells(self, samples: ComplexArray, offsets: RealArray) -> ComplexArray:
         """Snapshots (G, Q, S C) of samples (G, S, C, Q), without each bin's phase ramp over the slots."""
         count, slots, channels, _ = samples.shape
-        cells = np.empty((count, self.pulses, slots, channels), np.complex64)
         weights = _cell_weights(self, offsets.tobytes())
         if self.by_matrix:
+            cells = np.empty((count, self.pulses, slots, channels), np.complex64)
             np.matmul(weights, samples.swapaxes(2, 3), out=cells.swapaxes(1, 2))
             return cells.reshape(count, self.pulses, -1)
-        # A block at a time stays in the cache while it is transposed.
-        height = max(_BLOCK // (slots * channels * self.pulses), 1)
-        each = [slice(None)] if height > 1 else [slice(slot, slot + 1) for slot in range(slots)]
-        for first, own in itertools.product(range(0, count, height), each):
-            bins = self.to_bins(samples[first : first + height, own]).swapaxes(2, 3)
-            np.multiply(bins, weights[own], out=cells[first : first + height, :, own].swapaxes(1, 2))
-        return cells.reshape(count, self.pulses, -1)
+        # The FFT copies its input anyway, so the transposition costs nothing.
+        cells = fft.fft(samples.reshape(count, -1, self.pulses).swapaxes(1, 2), axis=1, norm="ortho")
+        cells *= weights[..., 0].T.repeat(channels, axis=1)
+        return np.asarray(cells)
 
     def to_samples(self, bins: ComplexArray) -> ComplexArray:
         """The inverse of `to_bins`."""

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tbmimo.dsp.array.grid import grid_of
+from tbmimo.dsp.array.grid import Grid, grid_of
 from tbmimo.dsp.array.manifold import manifold_of, points_at
 from tbmimo.dsp.array.peaks import peak_offset
 from tbmimo.dsp.array.slow_time import TRUE_PEAK, SlowTime, slow_time_of
@@ -29,6 +29,8 @@ _SAME_CLUSTER = 0.7
 _SCALLOP = 0.4
 #: A beam that keeps less than this beside the background's pattern cannot be told from it.
 _MIN_LEFT = 0.05
+#: So many cells are steered at a time, so that a large frame's complex outputs are never held whole.
+_BLOCK = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +111,10 @@ class _Search:
         self._rate = frame.bench.config.range.false_alarm / (2 * self._axis.gates)
         self._chance = cell_chance(self._manifold, self._slow.pulses, self._rate)
         self._margin = -math.log(self._chance)
+
+    @property
+    def _grid(self) -> Grid:
+        return grid_of(self._manifold).of_sector
 
     def detections(self) -> Detections:
         axis, slow, margin, residue = self._axis, self._slow, self._margin, self._residue
@@ -194,17 +200,18 @@ class _Search:
 
         That beam's threshold `needed` (G, Q) gains what the background may have changed by in it.
         """
-        manifold, residue, timing, size = self._manifold, self._residue, self._bench.timing, cells.shape[2]
-        grid, curvatures = grid_of(manifold).of_sector, self._axis.curvatures
-        outputs = grid.steered(cells, curvatures, whitener)
-        powers = power(outputs)
-        if residue is not None and size <= FEW_CHANNELS and len(rows := residue.gates):
-            # The background's scale has taken its share of every beam, which on so few channels is large.
-            patterns = timing.by_slot(residue.nuisance[rows], axis=1).reshape(len(rows), 1, size)
-            patterns = (patterns / np.sqrt(energy(patterns))[..., None]).astype(np.complex64)
-            taken = power(grid.steered(patterns, curvatures[rows], None))[:, 0]
-            powers[rows, 0] /= np.maximum(1 - taken, _MIN_LEFT)
-        _between_bins(self._slow, outputs, powers, best := powers.max(axis=2), needed)
+        (gates, pulses, size), grid, curvatures = cells.shape, self._grid, self._axis.curvatures
+        manifold, residue, timing = self._manifold, self._residue, self._bench.timing
+        # Laid out beam by beam, the best of few beams is found far sooner.
+        powers = np.empty((len(grid.directions), gates, pulses), np.float32).transpose(1, 2, 0)
+        best, left = np.empty((gates, pulses), np.float32), self._beside_background()
+        height = max(_BLOCK // pulses, 1)
+        for block in (slice(first, first + height) for first in range(0, gates, height)):
+            outputs = grid.steered(cells[block], curvatures[block], whitener)
+            np.square(np.abs(outputs, out=powers[block]), out=powers[block])
+            if left is not None:
+                powers[block, 0] /= left[block]
+            best[block] = _best_beams(self._slow, outputs, powers[block], needed[block])
         if residue is not None and (background := self._frame.background) is not None:
             # Only where a change of the background's paths could be enough is its beam worth forming.
             whole, over = residue.energy / self._unit**2, best[:, 0] - needed[:, 0]
@@ -217,6 +224,18 @@ class _Search:
                 in_beam = power(np.vecdot(steering, static)) * self._slow.pulses
                 needed[rows, 0] += path_change(in_beam, whole[rows], size, self._margin)
         return powers, best
+
+    def _beside_background(self) -> RealArray | None:
+        """The share (G, D) of each static beam that the background's free scale leaves. None where that is
+        nearly all of it, as on many channels."""
+        residue, size = self._residue, self._manifold.size
+        if residue is None or size > FEW_CHANNELS or not len(rows := residue.gates):
+            return None
+        patterns = self._bench.timing.by_slot(residue.nuisance[rows], axis=1).reshape(len(rows), 1, size)
+        patterns = (patterns / np.sqrt(energy(patterns))[..., None]).astype(np.complex64)
+        left = np.ones((self._axis.gates, len(self._grid.directions)))
+        left[rows] -= power(self._grid.steered(patterns, self._axis.curvatures[rows], None))[:, 0]
+        return np.maximum(left, _MIN_LEFT)
 
     def _peaks(
         self, powers: RealArray | None, best: RealArray, needed: RealArray
@@ -244,13 +263,13 @@ class _Search:
         return places[peaks], np.rint(places[peaks]).astype(int), cells[2], best[cells], ratios[cells]
 
 
-def _between_bins(
-    slow: SlowTime, outputs: ComplexArray, powers: RealArray, best: RealArray, needed: RealArray
-) -> None:
-    """Raise the best beams' powers (G, Q) where a tone between two bins could lift them to `needed`."""
+def _best_beams(slow: SlowTime, outputs: ComplexArray, powers: RealArray, needed: RealArray) -> RealArray:
+    """The power (G, Q) of each cell's best beam, raised where a tone between bins may reach `needed`."""
+    best: RealArray = powers.max(axis=2)
     rows, bins = ((best > _SCALLOP * needed) & (best < needed)).nonzero()
     if slow.pulses > 2 and len(rows):
         three = outputs[rows, slow.around.take(bins, axis=1), powers[rows, bins].argmax(axis=1)]
         # Such a tone has opposite signs in the two.
         (before, own, after), halves = power(three), power(three[::2] - three[1]).max(axis=0) / 2
         best[rows, bins] = np.maximum(best[rows, bins], halves * (own > np.maximum(before, after)))
+    return best

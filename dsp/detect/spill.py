@@ -141,7 +141,8 @@ def error_energies(
         return (energies * (manifold.size / total))[None], np.array([tapers.shape[1]], float)
     products = products.reshape(*products.shape[:-1], -1, receivers)
     weights = weights.reshape(*weights.shape[:-1], -1, receivers)
-    kinds = [(power(products.sum(axis)) / (weights.sum(axis) + _TINY)).sum(axis=-1) for axis in (-2, -1)]
+    sums = ((np.einsum(axes, products), np.einsum(axes, weights)) for axes in ("...tr->...r", "...tr->...t"))
+    kinds = [np.vecdot(each, each / (weight + _TINY)).real for each, weight in sums]
     dimensions = np.array([receivers, manifold.size // receivers]) - 1.0
     return np.maximum(np.array(kinds) - power(common) / total, 0), dimensions
 

@@ -44,6 +44,21 @@ def test_the_false_alarm_rate_holds_at_any_noise_level(scale):
     assert 0.02 < np.mean(alarms) < 0.13
 
 
+def test_a_frame_steered_in_blocks_has_the_peaks_of_one_steered_whole(monkeypatch):
+    gates = gaussian(np.random.default_rng(0), 50, 2, 1, 4, 128)
+    # Weak and between two bins, so that only the beams find them; the second is at the end of a block.
+    for gate, angle in ((3, -20), (15, 10), (48, 35)):
+        gates[gate] += echo(TDM, angle, 20.5 / 128, pulses=128) * (45 / gates[0].size) ** 0.5
+    in_blocks = detect(imported(TDM, gates))
+    monkeypatch.setattr("tbmimo.dsp.detect.detector._BLOCK", gates.size)
+    whole = detect(imported(TDM, gates.copy()))
+    assert set(in_blocks.places) == {3, 15, 48}
+    assert (in_blocks.places.tolist(), in_blocks.bins.tolist()) == (
+        whole.places.tolist(),
+        whole.bins.tolist(),
+    )
+
+
 @pytest.mark.parametrize("scene", [{}, IDEAL, {"echo_dbfs": -25}])
 @pytest.mark.parametrize("gates", [8, 8.25, 8.5, 8.75])
 def test_one_echo_occupies_one_gate_however_strong(scene, gates):
