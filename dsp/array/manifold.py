@@ -64,6 +64,8 @@ class Manifold:
         self._radians = 2 * np.pi * geometry.steering_sign
         #: The furthest element's distance from the centre, in wavelengths.
         self.radius = float(np.sqrt(self._squares.max()))
+        #: A source stays outside the array, where no element's distance from it can vanish.
+        self.max_curvature = 0.9 / (self.radius or 1.0)
 
     @cached_property
     def virtual(self) -> RealArray:

@@ -6,13 +6,15 @@ import numpy as np
 from scipy import fft
 
 from tbmimo.dsp.array.peaks import AROUND
-from tbmimo.dsp.array.steering import phasors
+from tbmimo.dsp.array.steering import TINY, phasors
 from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 
 #: Up to so many samples, a product with a matrix is quicker than an FFT.
 _MAX_BY_MATRIX = 64
 #: A Hann window leaves a true peak more than this share of its power, and a sidelobe far less.
 TRUE_PEAK = 0.2
+#: That window's main lobe is four bins wide. With fewer than twice as many, no bin is clear of it.
+_MIN_WINDOWED = 8
 
 
 class SlowTime:
@@ -33,6 +35,8 @@ class SlowTime:
         self.dopplers = fft.fftfreq(self.pulses) * (self.pulses / length)
         #: (3, Q): each bin and its neighbours.
         self.around: IntArray = (np.arange(self.pulses) + AROUND) % self.pulses
+        #: Whether a Hann window can tell a Doppler sidelobe from a peak. A cut has been under one already.
+        self.shows_sidelobes = self.pulses >= _MIN_WINDOWED and not self.is_cut
         self.by_matrix = self.pulses <= _MAX_BY_MATRIX or not self.is_even
         window = (
             (1 - np.cos(2 * np.pi * self.times / length)) / 1.5**0.5 if self.is_cut else np.ones(self.pulses)
@@ -52,7 +56,7 @@ class SlowTime:
 
         That is the squared resultant: 1 for a tone, 0.4 for half the bins, and about 2 / Q for white noise.
         """
-        shares = powers / (powers.sum(axis=-1, keepdims=True) + 1e-100)
+        shares = powers / (powers.sum(axis=-1, keepdims=True) + TINY)
         cycles = np.arange(self.pulses) / self.pulses
         resultant = shares @ phasors(2 * np.pi * cycles)
         centres = np.angle(resultant) / (2 * np.pi)
@@ -172,8 +176,13 @@ def _cell_weights(slow: SlowTime, offsets: bytes) -> ComplexArray:
 def hann(bins: ComplexArray) -> ComplexArray:
     """Doppler bins (..., Q) as they are under a Hann window that leaves white noise its power."""
     padded = np.concatenate([bins[..., -1:], bins, bins[..., :1]], axis=-1)
-    windowed: ComplexArray = padded[..., 2:] + padded[..., :-2]
+    return hann_bin(padded[..., :-2], bins, padded[..., 2:])
+
+
+def hann_bin(before: ComplexArray, own: ComplexArray, after: ComplexArray) -> ComplexArray:
+    """The same for single bins, from their neighbours. The taps -1/2, 1, -1/2 have an energy of 1.5."""
+    windowed: ComplexArray = before + after
     windowed *= -0.5
-    windowed += bins
+    windowed += own
     windowed *= 1.5**-0.5
     return windowed

@@ -5,6 +5,9 @@ import numpy as np
 from tbmimo.model.arrays import ComplexArray, RealArray
 from tbmimo.model.bench import Bench
 
+#: Keeps 0 / 0 out of a ratio of powers. Its square and its inverse square are still in range.
+TINY = 1e-100
+
 
 def phasors(radians: RealArray) -> ComplexArray:
     """exp(j radians). Form the phases from real numbers: straight after a complex matrix product, whose

@@ -80,6 +80,7 @@ def range_response(lag_samples: ArrayLike, bandwidth: float) -> RealArray:
 def range_envelope(lag_samples: ArrayLike, bandwidth: float) -> RealArray:
     """A bound on the range response at this lag or any larger."""
     x = np.maximum(np.asarray(lag_samples, float), 0) * bandwidth
+    # The first sidelobe peaks at 2.36, so the bound stays level up to there.
     far = np.maximum(x, 2.3)
     sidelobes = 1 / (np.pi * far * (far**2 - 1))
     return np.asarray(np.maximum(range_response(np.minimum(x, 2), 1.0), sidelobes))

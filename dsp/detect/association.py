@@ -109,7 +109,7 @@ class _Profiles:
             self.powers[np.arange(count), axis.around.take(self.tops, axis=1)] + _TINY
         )
         self.peaks = self.tops + peak_offset(before, self.energies, after)
-        # The bound for a Gaussian pulse of the same curvature. None is sharper than one gate.
+        # The bound for a Gaussian pulse of the same curvature, between one gate and ten in width.
         curvature = np.log(self.energies / before * (self.energies / after))
         self.widths = np.minimum(np.maximum(curvature, 0.01), 2 * np.pi**2 / 3) ** -0.5
         #: Which rise too steeply into the last gate, and so peak beyond it. All of those is only sidelobes.

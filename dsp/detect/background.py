@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tbmimo.dsp.array.steering import energy
+from tbmimo.dsp.array.steering import TINY, energy
 from tbmimo.dsp.chain.schedule import gate_m
 from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from tbmimo.model.config.schema import BenchConfig
@@ -49,7 +49,7 @@ def residue_of(
         # A pull leaves the leakage's own pattern, even in a gate that lies in a null of its range response.
         patterns = np.where(pulled[:, None], patterns[np.argmax(strength * pulled)], patterns)
         own = energy(patterns).astype(float)
-    scales = np.vecdot(patterns, static) / (own + 1e-100)
+    scales = np.vecdot(patterns, static) / (own + TINY)
     sizes = np.abs(scales)
     fitted = pulled | ((strength > DOMINANT * (energy(static) - sizes**2 * own)) & (sizes < _MAX_SCALE))
     scales *= fitted

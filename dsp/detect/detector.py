@@ -11,7 +11,7 @@ import numpy as np
 from tbmimo.dsp.array.grid import Grid, grid_of
 from tbmimo.dsp.array.manifold import manifold_of, points_at
 from tbmimo.dsp.array.peaks import peak_offset
-from tbmimo.dsp.array.slow_time import TRUE_PEAK, SlowTime, slow_time_of
+from tbmimo.dsp.array.slow_time import TRUE_PEAK, SlowTime, hann_bin, slow_time_of
 from tbmimo.dsp.array.steering import energy, power
 from tbmimo.dsp.detect.background import FEW_CHANNELS, Residue, path_change, residue_of
 from tbmimo.dsp.detect.cfar import cell_chance, f_quantile
@@ -140,11 +140,11 @@ class _Search:
             profiles = powers[:, bins, powers[gates, bins].argmax(axis=1)].T
             strongest = np.maximum(best[1, gates, bins], energies[gates, bins] / 4)
             ratios *= strongest > margin * beam_interference(profiles, noise.min())
-        if slow.pulses >= 8:
+        if slow.shows_sidelobes:
             # A Doppler sidelobe is no peak. A Hann window takes it away.
-            before, own, after = cells[gates, slow.around.take(bins, axis=1)]
+            windowed = hann_bin(*cells[gates, slow.around.take(bins, axis=1)])
             least = np.minimum(TRUE_PEAK * energies[gates, bins], needed[0, gates, bins])
-            ratios *= energy(own - (before + after) / 2) > 1.5 * least
+            ratios *= energy(windowed) > least
 
         order = (-heights).argsort(kind="stable")
         if not (passed := len(order := order[ratios[order] >= 1]) > 0):

@@ -26,6 +26,8 @@ CLEARANCE_M = 1.5
 SAME_BEAM = 1.5
 #: A limb, whose Doppler may be any, has this share of a walker's echo.
 LIMB_SHARE = 0.15
+#: A bounce sees the target's motion at a slant of up to 66 degrees, and so this share of its Doppler or more.
+MIN_DOPPLER_SHARE = 0.4
 #: A shadow moves with its body, and so changes the clutter within so many Doppler bins of zero.
 SHADOW_BINS = 2.5
 
@@ -122,12 +124,11 @@ def _is_bounce(
     beside &= far_m * z[:, None] < range_m * z + MIN_WALL_M
     beside |= ~manifold.in_sector(returns.directions)[:, None]
     beside |= walled & (manifold.size <= FEW_CHANNELS)
-    # A bounce sees the target's motion at a slant, and so has a lower Doppler.
     peaks = slow.dopplers[returns.spectra.argmax(axis=1)]
-    # One that is near the limit may have wrapped round from the other side.
+    # A target within a tenth of a cycle of the Doppler limit may have wrapped round from the other side.
     own = np.array([peaks, peaks - np.sign(peaks) * (np.abs(peaks) > 0.4)])[:, None]
-    lag = np.abs((peaks[:, None] - 0.7 * own + 0.5) % 1 - 0.5)
-    follows = (lag < 0.3 * np.abs(own) + 1.5 / slow.length).any(axis=0)
+    middle, slack = own * (1 + MIN_DOPPLER_SHARE) / 2, np.abs(own) * (1 - MIN_DOPPLER_SHARE) / 2
+    follows = (np.abs((peaks[:, None] - middle + 0.5) % 1 - 0.5) < slack + 1.5 / slow.length).any(axis=0)
     alike = np.where(follows, 1.0, LIMB_SHARE * resolves_limbs(frame))
     faint = returns.energies[:, None] < reflectances * shrink**3 * alike * returns.energies
     return np.asarray((upright | beside) & faint & (returns.places[:, None] > returns.places + 0.5))

@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
+from scipy import special
 
 from tbmimo.dsp.array.peaks import AROUND
 from tbmimo.dsp.detect.cfar import gamma_quantile
@@ -10,6 +11,8 @@ from tbmimo.model.arrays import ComplexArray, IntArray, RealArray
 
 #: The median of many values is as certain as the mean of this share of them: 2 / pi.
 _MEDIAN_EFFICIENCY = 0.64
+#: A normal variable's lower quartile, in standard deviations.
+_QUARTILE = float(special.ndtri(0.25))
 #: A block of Doppler bins has at least so many bins, so that a tone's main lobe cannot move its median, and
 #: so many values, so that the median is good to 1 dB.
 _MIN_BLOCK_BINS, _MIN_BLOCK_VALUES = 5, 24
@@ -22,6 +25,8 @@ _SNAPSHOTS_PER_RECEIVER = 40
 #: Cells this far below the strongest may hold its sidelobes. Only the receivers' own powers count then, since
 #: whitening their covariance would null that echo.
 _SIDELOBES = 1e-5
+#: From so many gates, the quieter half of the cells is free of one echo's main lobe, which is four wide.
+_MIN_WHITENED_GATES = 8
 #: From so many gates, their lower quartile is free of the main lobes of a few targets.
 MIN_CFAR_GATES = 16
 #: Single precision leaves this share of the strongest cell in the others.
@@ -32,7 +37,7 @@ def order_statistic(powers: RealArray, dof: float, quartile: bool = False) -> Re
     """The noise power behind rows of `powers`, each a mean of `dof` values: by median or lower quartile."""
     rank = (powers.shape[-1] - 1) // (4 if quartile else 2)
     (ranked := powers.copy()).partition(rank)
-    return np.asarray(ranked[..., rank] / gamma_quantile(dof, -0.674 if quartile else 0.0))
+    return np.asarray(ranked[..., rank] / gamma_quantile(dof, _QUARTILE if quartile else 0.0))
 
 
 def frame_levels(powers: RealArray, size: int, moving_only: bool) -> tuple[RealArray, RealArray]:
@@ -104,7 +109,7 @@ def receive_whitener(cells: ComplexArray, energy: RealArray, receivers: int) -> 
     """
     wanted, energies = _SNAPSHOTS_PER_RECEIVER * receivers * receivers / cells.shape[2], energy.ravel()
     quiet = (energies <= np.partition(energies, len(energies) // 2)[len(energies) // 2]).nonzero()[0]
-    if len(cells) < 8 or len(quiet) < wanted / 2:
+    if len(cells) < _MIN_WHITENED_GATES or len(quiet) < wanted / 2:
         return None
     snapshots = cells.reshape(len(energies), -1).take(quiet[:: max(int(len(quiet) / wanted), 1)], axis=0)
     snapshots = snapshots.reshape(-1, receivers)

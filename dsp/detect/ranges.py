@@ -65,6 +65,7 @@ class RangeAxis:
         """The share of an echo's power that may show in any gate. Doppler within a pulse raises it."""
         config = self._config
         samples_per_pri = (config.timing.pri_s or np.inf) * config.radio.sample_rate_hz
+        # A Doppler of e cycles over a waveform leaks about e of its amplitude. Half as much again is allowed.
         moving = np.abs(dopplers) * (1.5 * (config.waveform.samples or 0) / samples_per_pri)
         return np.asarray(np.maximum(self._static_crosstalk, moving) ** 2 * self.is_known)
 
@@ -109,8 +110,8 @@ def _range_axis(bench: Bench, ranges: bytes, is_relative: bool) -> RangeAxis:
 def _sidelobe_kernel(bandwidth: float) -> RealArray:
     """The main lobe ends at 2 / bandwidth. Summed over an echo's own gates, this is about twice its
     sidelobes."""
-    lags = np.abs(np.arange(-_REACH, _REACH + 1) / 1.0) * bandwidth
-    return np.asarray(range_envelope(np.maximum(lags, 2.3), 1.0) ** 2 * (lags >= 2))
+    lags = np.abs(np.arange(-_REACH, _REACH + 1))
+    return np.asarray(range_envelope(lags, bandwidth) ** 2 * (lags * bandwidth >= 2))
 
 
 @lru_cache(maxsize=16)

@@ -12,7 +12,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from tbmimo.dsp.array.manifold import Manifold
-from tbmimo.dsp.array.steering import power
+from tbmimo.dsp.array.steering import TINY, power
 from tbmimo.dsp.detect.cfar import cell_chance, f_quantile, gamma_quantile
 from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 from tbmimo.model.uncertainty import error_share
@@ -25,7 +25,6 @@ MAX_DRIFT = 2 * error_share(2.0, 0.0)
 GROSS_ERROR = 0.1
 #: The chance that a cell's errors, at their largest, pass for a target.
 GHOST_CHANCE = 2e-3
-_TINY = 1e-100
 
 
 def max_error(manifold: Manifold) -> float:
@@ -107,10 +106,10 @@ class Cells:
             even = np.maximum(even, np.minimum(measured, margin * self.max_errors / modes.shape[1]))
         # If a share s of the ghost's own part lies where errors do, then errors that give it the energy E
         # leave at least E (1 - s) / s in the residual (Cauchy-Schwarz).
-        along = np.vecdot(self.others, self.steering) / (np.vecdot(self.others, self.others).real + _TINY)
+        along = np.vecdot(self.others, self.steering) / (np.vecdot(self.others, self.others).real + TINY)
         own = self.steering - along[..., None] * self.others
         energies, dimensions = error_energies(manifold, self.others, own[..., None, :])
-        apart = np.vecdot(own, own).real + _TINY
+        apart = np.vecdot(own, own).real + TINY
         shares = energies[..., 0] / apart
         if len(dimensions) == 1:
             # Very near an echo, the own part is its slope. For a line, all but a fifth of `apart` of it is.
@@ -133,7 +132,7 @@ def error_energies(
     kind instead: a taper, of first or second order across the aperture.
     """
     receivers, weights = manifold.shape[2], power(echoes)[..., None, :]
-    products, total = vectors * echoes[..., None, :].conj(), weights.sum(axis=-1) + _TINY
+    products, total = vectors * echoes[..., None, :].conj(), weights.sum(axis=-1) + TINY
     common = products.sum(axis=-1)
     if receivers in (1, manifold.size):
         tapers = _tapers(manifold)
@@ -142,16 +141,16 @@ def error_energies(
     products = products.reshape(*products.shape[:-1], -1, receivers)
     weights = weights.reshape(*weights.shape[:-1], -1, receivers)
     sums = ((np.einsum(axes, products), np.einsum(axes, weights)) for axes in ("...tr->...r", "...tr->...t"))
-    kinds = [np.vecdot(each, each / (weight + _TINY)).real for each, weight in sums]
+    kinds = [np.vecdot(each, each / (weight + TINY)).real for each, weight in sums]
     dimensions = np.array([receivers, manifold.size // receivers]) - 1.0
     return np.maximum(np.array(kinds) - power(common) / total, 0), dimensions
 
 
 def _polynomials(manifold: Manifold, degree: int) -> RealArray:
     """Orthonormal polynomials (P, n) in the channels' places, up to a degree. The constant comes first."""
-    shares = power(manifold.weights) / (power(manifold.weights).sum(axis=0) + _TINY)
+    shares = power(manifold.weights) / (power(manifold.weights).sum(axis=0) + TINY)
     places = np.einsum("smnx,mk->sknx", manifold.virtual, shares).reshape(-1, 3)
-    places = (places - places.mean(axis=0)) / (np.ptp(places, axis=0).max() + _TINY)
+    places = (places - places.mean(axis=0)) / (np.ptp(places, axis=0).max() + TINY)
     modes = newest = np.full((len(places), 1), len(places) ** -0.5)
     for _ in range(degree):
         terms = (newest[:, :, None] * places[:, None]).reshape(len(places), -1)

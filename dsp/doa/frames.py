@@ -35,6 +35,9 @@ _CUTS, _MIN_CUT, _CUT_MARGIN = 16, 8, 3
 _STEPS_IN_A_ROOM, _STEPS_PER_S = 24, 2000
 #: A peak this many gates from the leakage is more than half something else.
 _BESIDE = 0.4
+#: The leakage's main lobe ends at so many gates. Within it, an echo is sought from this share of its energy:
+#: 10 dB below what ageing may give, since such a target is then flagged `weak` and not lost.
+_MAIN_LOBE, _MIN_BESIDE = 2, PATH_CHANGE / 10
 
 
 def estimate_frame(frame: Frame, estimator: Estimator, request: Request) -> Result:
@@ -95,7 +98,7 @@ def _is_beside_leakage(detections: Detections, place: float, tensor: ComplexArra
     if (residue := detections.residue) is None or not detections.passed or tensor[..., 0].size > FEW_CHANNELS:
         return False
     apart, energy = abs(place - residue.energy.argmax()), float(np.vdot(tensor, tensor).real)
-    return bool(_BESIDE < apart < 2 and energy > PATH_CHANGE / 10 * residue.energy.max())
+    return bool(_BESIDE < apart < _MAIN_LOBE and energy > _MIN_BESIDE * residue.energy.max())
 
 
 def _per_cluster(detections: Detections, peaks: list[int], width: int | None) -> Iterator[dict[str, Any]]:

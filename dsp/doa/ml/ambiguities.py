@@ -7,7 +7,7 @@ import numpy as np
 from tbmimo.dsp.array.grid import GRID_LOSS
 from tbmimo.dsp.array.manifold import CURVATURE, DOPPLER
 from tbmimo.dsp.array.slow_time import slow_time_of
-from tbmimo.dsp.array.steering import power
+from tbmimo.dsp.array.steering import TINY, power
 from tbmimo.dsp.detect.spill import max_error
 from tbmimo.dsp.doa.ml.disturbance import Disturbance
 from tbmimo.dsp.doa.ml.fit import refine
@@ -21,6 +21,10 @@ DECISIVE = float(np.log(100))
 _LOBES = 3
 #: Lobes whose energies differ by less than this share are a tie, however little noise there is.
 _TIE = 1e-6
+#: Places within so many beamwidths share more than half their power, and are one lobe: sinc(0.4)^2 = 0.57.
+_SAME_LOBE = 0.4
+#: An echo moves for log-odds of this much, 1.4 to 1, so that it does not go back and forth between equals.
+_WORTH_A_MOVE = UNLIKELY / 20
 
 
 def compare_lobes(disturbance: Disturbance, levels: RealArray) -> tuple[Echoes | None, BoolArray]:
@@ -58,7 +62,7 @@ def compare_lobes(disturbance: Disturbance, levels: RealArray) -> tuple[Echoes |
     others[..., CURVATURE] = own[:, None, CURVATURE]
     starts = np.concatenate([own[:, None], others], axis=1).reshape(-1, 1, 5)
 
-    sizes = power(snapshots[near]).sum(axis=1) + 1e-100
+    sizes = power(snapshots[near]).sum(axis=1) + TINY
     copies = np.arange(len(near)).repeat(1 + _LOBES)
     alone = replace(
         clusters,
@@ -81,13 +85,13 @@ def compare_lobes(disturbance: Disturbance, levels: RealArray) -> tuple[Echoes |
         dof * np.log1p(np.abs(gains) / (dof * level[:, None])), np.abs(gains) / surely[:, None]
     )
     priors = prior_odds(clusters, points)
-    apart = (manifold.beamwidths(points, points[:, :1]) > 0.4) | (
+    apart = (manifold.beamwidths(points, points[:, :1]) > _SAME_LOBE) | (
         np.abs(points - points[:, :1])[..., DOPPLER] > 0.5
     )
     odds = np.where(apart, np.sign(gains) * evidence + priors - priors[:, :1], -np.inf)
     best, each = odds.argmax(axis=1), np.arange(len(near))
     ambiguous[rows, index] = np.abs(odds[each, best]) < DECISIVE
-    if not (moves := odds[each, best] > UNLIKELY / 20).any():
+    if not (moves := odds[each, best] > _WORTH_A_MOVE).any():
         return None, ambiguous
     moved = echoes.points.copy()
     moved[rows[moves], index[moves]] = points[each, best][moves]

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tbmimo.dsp.array.steering import energy, power
+from tbmimo.dsp.array.steering import TINY, energy, power
 from tbmimo.dsp.detect.cfar import gamma_quantile
 from tbmimo.dsp.detect.spill import MAX_DRIFT, max_error
 from tbmimo.dsp.doa.ml.glrt import Glrt, glrt
@@ -17,7 +17,8 @@ SAME_CELL = 0.4
 SAME_DIRECTION = 0.97
 #: A fit that a random snapshot allows with this chance proves nothing.
 _BY_CHANCE = 0.05
-_TINY = 1e-100
+#: Errors put so many times their mean energy into one beam once in 400: ln(400), about `GHOST_CHANCE`.
+_MAX_GHOST = 6.0
 
 
 class Disturbance(Residual):
@@ -33,12 +34,12 @@ class Disturbance(Residual):
         inflation = np.abs(fit.inverse.diagonal(0, 1, 2))
         if fit.segments is not None:
             by_bin = np.abs(fit.band_inverse.diagonal(0, 2, 3)).swapaxes(1, 2) @ fit.segments.members
-            weighted = (power(fit.signals).sum(axis=2) * fit.echoes.bands / (by_bin + _TINY)).sum(axis=2)
-            inflation = np.where(fit.extended, self.energies / (weighted + _TINY), inflation)
+            weighted = (power(fit.signals).sum(axis=2) * fit.echoes.bands / (by_bin + TINY)).sum(axis=2)
+            inflation = np.where(fit.extended, self.energies / (weighted + TINY), inflation)
         if (background := fit.clusters.background) is not None:
             static = (fit.signals @ fit.clusters.slow.static.conj()).conj()
             alike = power(((fit.steering.conj() @ background) * static).sum(axis=2))
-            alike /= self.energies * power(background).sum(axis=(1, 2))[:, None] + _TINY
+            alike /= self.energies * power(background).sum(axis=(1, 2))[:, None] + TINY
             inflation = inflation / np.maximum(1 - alike, 1e-9)
         return np.asarray(np.maximum(inflation, 1))
 
@@ -75,6 +76,7 @@ class Disturbance(Residual):
         in_all = total - power(np.vecdot(steering, whole))
         # Other echoes put half of what they add into the magnitudes. Phase errors put nothing there.
         phases = (in_all > 2 * max_error(cells.manifold) * total) & (in_magnitude < in_all / 4)
+        # Noise puts half of itself there too, so the errors must be 10 dB above it to be told.
         phases &= in_all > 10 * size * cells.noise
         fits = in_magnitude / ((size - 1) / 2) < np.maximum(
             cells.left / cells.dof, gamma_quantile(size / 2) * cells.noise
@@ -96,7 +98,7 @@ class Disturbance(Residual):
         weaker = self.mates & (self.energies[:, None] <= self.energies[..., None])
         rest, count = (weaker @ self.statistics[..., None])[..., 0], np.maximum(weaker.sum(axis=2), 1)
         chance = count * np.log(np.e * directions / count) + cells.dof * np.log(
-            (cells.left + _TINY) / (rest + cells.left + _TINY)
+            (cells.left + TINY) / (rest + cells.left + TINY)
         )
         return np.asarray((crowd > np.where(cells.excess > 0, 1, 2)) & (chance > np.log(_BY_CHANCE)))
 
@@ -106,7 +108,7 @@ class Disturbance(Residual):
         steering = self.fit.steering[:, :, None]
         derivatives = self.fit.jacobian[:, :, 1 : 1 + self.fit.clusters.manifold.angles]
         derivatives = derivatives - np.vecdot(steering, derivatives)[..., None] * steering
-        return np.asarray(derivatives * (energy(derivatives)[..., None] + _TINY) ** -0.5)
+        return np.asarray(derivatives * (energy(derivatives)[..., None] + TINY) ** -0.5)
 
     @cached_property
     def glint(self) -> RealArray:
@@ -155,8 +157,8 @@ class Disturbance(Residual):
         if not np.count_nonzero(cancels | self.poor):
             if not np.count_nonzero(active & ~principal):
                 return test.threshold
-            # A ghost has at most a few times the errors' mean energy. That is enough for echoes far above it.
-            bound = test.threshold + 6 * (cells.max_errors + cells.excess)
+            # This bound on a ghost is enough for echoes far above it.
+            bound = test.threshold + _MAX_GHOST * (cells.max_errors + cells.excess)
             if not np.count_nonzero(active & (self.statistics <= bound * self.variance_inflation**3)):
                 return np.asarray(bound)
         # To stand, a cancelling pair takes an exact fit, and an order of magnitude more evidence. In one

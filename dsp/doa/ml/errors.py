@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from tbmimo.dsp.array.least_squares import inverse, loaded
-from tbmimo.dsp.array.steering import energy, power
+from tbmimo.dsp.array.steering import TINY, energy, power
 from tbmimo.dsp.detect.cfar import gamma_quantile
 from tbmimo.dsp.detect.spill import error_energies
 from tbmimo.dsp.doa.ml.disturbance import Disturbance
@@ -14,7 +14,10 @@ from tbmimo.dsp.doa.ml.search import tracks_of
 from tbmimo.model.arrays import RealArray
 from tbmimo.model.bench import Bench
 
-_TINY = 1e-100
+#: Below so many degrees of freedom, as two or three channels leave, a residual says nothing of the errors.
+_MIN_DOF = 1.25
+#: At least this share of an echo's fitted energy counts as signal, so its error bar grows at most 20 times.
+_MIN_SIGNAL = 0.05
 
 
 def _student(dof: RealArray) -> RealArray:
@@ -60,7 +63,7 @@ def error_levels(disturbance: Disturbance) -> RealArray:
         # Only errors of phase move an angle. Those levels take them to be half of all; they are often more.
         errors = cells.residual * echoes.conj()
         levels = np.maximum(structured, even) * np.maximum(
-            2 * energy(errors.imag) / (energy(errors) + _TINY), 1
+            2 * energy(errors.imag) / (energy(errors) + TINY), 1
         )
     if np.count_nonzero(cells.excess):
         # What lies along a derivative in quadrature is a sample of what lies in phase, which moves the angle.
@@ -76,7 +79,7 @@ def error_levels(disturbance: Disturbance) -> RealArray:
     if fit.segments is not None:
         # The parts of an extended echo have angles of their own. Their scatter gives a sandwich estimate.
         scatter = power(tracks_of(disturbance, derivatives.reshape(len(derivatives), -1, manifold.size)))
-        weights = power(fit.signals) / (energies[..., None, None] + _TINY)
+        weights = power(fit.signals) / (energies[..., None, None] + TINY)
         scatter = (scatter.reshape(*derivatives.shape[:3], *weights.shape[2:]) * weights[:, :, None]).sum(
             axis=(3, 4)
         )
@@ -84,7 +87,9 @@ def error_levels(disturbance: Disturbance) -> RealArray:
             fit.extended, np.maximum(levels, fit.clusters.slow.noise_gain * scatter.max(axis=2)), levels
         )
     # Free amplitudes soak up noise, which the Fisher matrix takes for signal.
-    return np.asarray(levels * (energies / np.maximum(cells.energy, 0.05 * energies + _TINY)) ** 2 + _TINY)
+    return np.asarray(
+        levels * (energies / np.maximum(cells.energy, _MIN_SIGNAL * energies + TINY)) ** 2 + TINY
+    )
 
 
 def covariances(disturbance: Disturbance, levels: RealArray) -> tuple[RealArray, RealArray]:
@@ -114,7 +119,7 @@ def _unseen(disturbance: Disturbance) -> RealArray:
     known, use_rx = manifold.bench.uncertainty, "B" in manifold.parts
     directions = _direction_covariance(manifold.bench, use_rx, True)
     if not known.measured:
-        blind = (disturbance.of_echoes.cells.dof < 1.25)[..., None, None]
+        blind = (disturbance.of_echoes.cells.dof < _MIN_DOF)[..., None, None]
         directions = np.where(blind, directions, _direction_covariance(manifold.bench, use_rx, False))
     if manifold.bench.geometry.is_flat:
         return np.asarray(directions[..., : manifold.angles, : manifold.angles])

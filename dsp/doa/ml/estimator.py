@@ -93,7 +93,7 @@ def ml_side_by_side(tensors: ComplexArray, bench: Bench, requests: Sequence[Requ
 def _refocused(clusters: Clusters, row: int, sizes: RealArray) -> Result | None:
     """A cluster's result at another range, from twice its own to a third, if one of those raises no flag."""
     copies = clusters.take(np.full(len(_REFOCUS), row))
-    curvature = np.minimum(copies.curvature * _REFOCUS, 0.9 / clusters.manifold.radius)
+    curvature = np.minimum(copies.curvature * _REFOCUS, clusters.manifold.max_curvature)
     copies = replace(copies, curvature=curvature, budget=Budget(clusters.budget.steps))
     trials, _ = _solve(copies, None, sizes[[row] * len(copies)], None)
     return next((trial for trial in trials if trial.targets and not trial.flags), None)

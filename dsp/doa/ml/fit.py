@@ -12,7 +12,7 @@ import numpy as np
 
 from tbmimo.dsp.array.least_squares import inverse, levenberg_marquardt, loaded
 from tbmimo.dsp.array.manifold import CURVATURE, DOPPLER
-from tbmimo.dsp.array.steering import energy, power
+from tbmimo.dsp.array.steering import TINY, energy, power
 from tbmimo.dsp.doa.ml.model import DYNAMIC_RANGE, Clusters, Echoes, Segments
 from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 
@@ -20,6 +20,14 @@ from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 _RIDGE = 1e-11
 #: The gate's range may be off by a factor of two, so the curvature's prior is as wide as it is large.
 _CURVATURE_SPREAD = 1.0
+#: A step of one standard error gains half the noise power in an entry, so this is one of a fifth: 0.2^2 / 2.
+_WORTH_OF_NOISE = 0.02
+#: Array errors put about 1 / P of their residual along a derivative. For P = 20, or 4 in a hurry, this
+#: share of that residual is the same fifth of a standard error.
+_WORTH_OF_EXCESS, _WORTH_IN_A_HURRY = 0.001, 0.005
+#: However poor the fit, a step is taken that gains this share of its echo: (pi / 50)^2 / 3, for a fiftieth of
+#: a beamwidth.
+_WORTH_OF_ECHO = 1e-3
 
 
 class Structure:
@@ -137,7 +145,7 @@ class Fit:
         products = (adjoint @ background)[..., None] * clusters.slow.static
         signals, amplitudes = self._solved(products[:, :: self._rows])
         whole = power(background).sum(axis=(1, 2))
-        self._distinct = (1 + 1e-12) * whole - self._explained(products, signals).real + 1e-100
+        self._distinct = (1 + 1e-12) * whole - self._explained(products, signals).real + TINY
         match = np.vecdot(background, clusters.data @ clusters.slow.static.conj()).sum(axis=1)
         self.scale = scale = (match - self._explained(products, self.signals)) / self._distinct
         self._background_products = products - _mixed(self._gram[..., :: self._rows], signals)
@@ -267,18 +275,18 @@ def refine(
         points[..., DOPPLER] += steps[..., -1]
         if clusters.is_curved:
             points[..., CURVATURE] = np.minimum(
-                np.maximum(points[..., CURVATURE] + steps[..., -2], 0), 0.9 / manifold.radius
+                np.maximum(points[..., CURVATURE] + steps[..., -2], 0), manifold.max_curvature
             )
         return points
 
-    # A strong echo's errors leave far more than the noise, and its angle is known no better than this share
-    # of its energy allows: to a fiftieth of a beamwidth.
-    coarse = 1e-3 * start.energies.repeat(limits.shape[2], axis=1)
+    coarse = _WORTH_OF_ECHO * start.energies.repeat(limits.shape[2], axis=1)
 
     def tolerance(cost: RealArray) -> RealArray:
-        # One standard error costs half the disturbance's power, so this is a fifth of one.
-        excess = np.minimum((0.005 if clusters.hurried else 0.001) * (cost - size * noise)[:, None], coarse)
-        return np.asarray(np.maximum(0.02 * np.maximum(cost / size, DYNAMIC_RANGE)[:, None], excess))
+        worth = _WORTH_IN_A_HURRY if clusters.hurried else _WORTH_OF_EXCESS
+        excess = np.minimum(worth * (cost - size * noise)[:, None], coarse)
+        return np.asarray(
+            np.maximum(_WORTH_OF_NOISE * np.maximum(cost / size, DYNAMIC_RANGE)[:, None], excess)
+        )
 
     most, before = iterations or clusters.steps, clusters.budget.spent
     fit = levenberg_marquardt(evaluate, move, echoes.points, tolerance, most, start)

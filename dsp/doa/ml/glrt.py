@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tbmimo.dsp.array.steering import energy, power
+from tbmimo.dsp.array.steering import TINY, energy, power
 from tbmimo.dsp.detect.cfar import f_quantile, gamma_quantile
 from tbmimo.dsp.detect.spill import MAX_DRIFT, Cells, max_error
 from tbmimo.dsp.doa.ml.model import DYNAMIC_RANGE
@@ -18,7 +18,6 @@ from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 #: Receivers' noise is never quite independent, so a band must have this share of its power more in one beam,
 #: however long it is observed: the "SNR wall" of Tandra and Sahai (2008).
 _SNR_WALL = 0.1
-_TINY = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +53,12 @@ def glrt(
     fit, clusters = left.fit, left.fit.clusters
     manifold, (count, size, columns, pulses) = clusters.manifold, clusters.data.shape
     powers = power(signals[:, :, 0]) if columns == 1 else power(signals).sum(axis=2)
-    whole = powers.sum(axis=2) + _TINY
+    whole = powers.sum(axis=2) + TINY
     shares = powers / whole[..., None]
     units = signals.reshape(count, -1, columns * pulses).conj() * whole[..., None] ** -0.5
     residual = units @ fit.residual.reshape(count, size, -1).swapaxes(1, 2)
     held = units @ fit.signals.reshape(count, -1, columns * pulses).swapaxes(1, 2)
-    overlaps = coherence = power(held) / (left.energies[:, None] + _TINY)
+    overlaps = coherence = power(held) / (left.energies[:, None] + TINY)
     if fit.segments is not None:
         overlaps = np.where(fit.extended[:, None], shares @ left.support.swapaxes(1, 2), coherence)
     dof = size - (overlaps + coherence * (manifold.angles / 2)).sum(axis=2)
@@ -78,7 +77,7 @@ def glrt(
         max_errors += MAX_DRIFT * background
         dof -= energy(static) * (background > 0)
 
-    noise, noise_dof = (np.vecdot(shares, part[:, None]) + _TINY for part in (left.noise, left.noise_dof))
+    noise, noise_dof = (np.vecdot(shares, part[:, None]) + TINY for part in (left.noise, left.noise_dof))
     if columns == 1 and not np.count_nonzero(extended):
         amplitudes, level, net = np.ones(whole.shape), noise, whole
         needed = noise * f_quantile(1, noise_dof, clusters.chance)
@@ -114,6 +113,6 @@ def _other_beams(
         held, dof = np.maximum(held - removed, 0), dof - amplitudes
     # In coloured noise the loudest bins count the most, so they act as fewer (Satterthwaite, 1946).
     first, second = np.vecdot(support, left.noise[:, None]), np.vecdot(support, left.noise[:, None] ** 2)
-    evenness = np.where(extended, first**2 / (second * support.sum(axis=2) + _TINY), 1)
+    evenness = np.where(extended, first**2 / (second * support.sum(axis=2) + TINY), 1)
     evenness = np.minimum(np.maximum(evenness, 1 / amplitudes), 1)
     return held / np.maximum(dof, 0.5), dof * evenness, evenness

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tbmimo.dsp.array.manifold import DOPPLER
-from tbmimo.dsp.array.steering import energy, power
+from tbmimo.dsp.array.steering import TINY, energy, power
 from tbmimo.dsp.detect.spill import GROSS_ERROR
 from tbmimo.dsp.doa.ml.disturbance import SAME_CELL, Disturbance
 from tbmimo.dsp.doa.ml.glrt import glrt
@@ -25,12 +25,13 @@ _SPLIT = 0.3
 #: With so few pulses, echoes that are not fitted yet fill every bin, and the noise cannot be measured.
 FEW_PULSES = 4
 #: A peak that an echo's own beam holds to this share is in its direction: within a sixth of a beamwidth.
-_OWN_SHARE = 0.9
+_OWN_SHARE, _OWN_BEAMWIDTHS = 0.9, 1 / 6
+#: An echo is in a bin that holds this share of it, as a tone's first sidelobe does: -13 dB.
+_IN_BIN = 0.05
 #: The width of a person, and how far one walks in a long CPI.
 _BODY_M = 0.5
 #: A body half a beamwidth wide has this share of its power beside its own beam: (pi / 2)^2 / 36.
 _MAX_GLINT = 0.07
-_TINY = 1e-100
 
 
 class Proposal:
@@ -57,7 +58,7 @@ class Proposal:
             np.inf,
         )
         body = clusters.curvature * (_BODY_M / (manifold.bench.wavelength_m or 1) * manifold.widths[0])
-        self._in_body = self._apart < np.clip(body, 1 / 6, 1)[:, None, None]
+        self._in_body = self._apart < np.clip(body, _OWN_BEAMWIDTHS, 1)[:, None, None]
         self._visible = self._outside_the_fit()
         self.statistics = self._energy / self._visible
         extended = np.full(self._energy.shape, self._is_band)
@@ -67,7 +68,7 @@ class Proposal:
         """(B, M): the share of each that the fitted echoes have left. A joint fit gives back the rest."""
         fit, clusters = self._disturbance.fit, self._disturbance.fit.clusters
         spatial, visible = fit.steering.conj() @ self._steering.swapaxes(1, 2), np.ones(self._energy.shape)
-        shares = self._support / (self._support.sum(axis=2, keepdims=True) + _TINY)
+        shares = self._support / (self._support.sum(axis=2, keepdims=True) + TINY)
         if not self._is_band:
             alike = spatial * (fit.tones.conj() @ self._tones.swapaxes(1, 2)) * ~fit.extended[..., None]
             visible -= (alike.conj() * (fit.inverse @ alike)).real.sum(axis=1)
@@ -76,7 +77,7 @@ class Proposal:
             visible *= 1 - (taken * (fit.segments.members @ shares.swapaxes(1, 2))).sum(axis=1)
         if (background := clusters.background) is not None:
             alike = energy(self._steering.conj() @ background) * (shares @ power(clusters.slow.static))
-            visible *= 1 - alike / (power(background).sum(axis=(1, 2))[:, None] + _TINY)
+            visible *= 1 - alike / (power(background).sum(axis=(1, 2))[:, None] + TINY)
         return np.asarray(np.maximum(visible, MIN_VISIBLE))
 
     def _promising(self) -> BoolArray:
@@ -90,7 +91,7 @@ class Proposal:
             return np.asarray(statistics > test.threshold + spill)
         # The first echo in a cell shows how much of it is errors.
         occupied = test.overlaps.sum(axis=2)
-        spill = spill * (occupied + (test.background == 0) > _TINY + SAME_CELL)
+        spill = spill * (occupied + (test.background == 0) > TINY + SAME_CELL)
         passes = statistics > PROMISING * (test.threshold + spill)
 
         # In a cell that fits no direction, the best beam has only its chance share.
@@ -105,6 +106,7 @@ class Proposal:
         # Here the other echoes pass for noise, so a large share of the whole residual is enough.
         masked = statistics > _MASKED_SHARE * disturbance.energy.sum(axis=1, keepdims=True)
         floor = np.vecdot(self._support, clusters.floor[:, None])
+        # Rounding is noise too, of which no beam has 30 times the mean.
         masked &= statistics > np.maximum(spill + 30 * DYNAMIC_RANGE, (1 + _CHANCE_BEAM) * floor)
         return np.asarray((passes & stands_out) | masked)
 
@@ -203,8 +205,8 @@ class Proposal:
         if not joins.any():
             return fit.echoes, spread
         alike = power(fit.spatial[rows, owner]) * (np.arange(fit.spatial.shape[1]) != owner[:, None])
-        shares = power(fit.signals[rows]).sum(axis=2) / (disturbance.energies[rows, :, None] + _TINY)
-        bands = spectra.bands((alike[..., None] * (shares > 0.05)).max(axis=1))
+        shares = power(fit.signals[rows]).sum(axis=2) / (disturbance.energies[rows, :, None] + TINY)
+        bands = spectra.bands((alike[..., None] * (shares > _IN_BIN)).max(axis=1))
         # A peak that is part of an echo but cannot widen its band is no candidate either.
         chosen[rows[joins], index[joins]] = False
         joins &= (bands & ~fit.echoes.bands[rows, owner])[np.arange(len(rows)), seeds] | windows.any(axis=1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tbmimo.dsp.array.steering import power
+from tbmimo.dsp.array.steering import TINY, power
 from tbmimo.dsp.detect.cfar import gamma_quantile
 from tbmimo.dsp.detect.noise import UNEQUAL, order_statistic
 from tbmimo.dsp.doa.ml.disturbance import Disturbance
@@ -31,7 +31,7 @@ def silent_receivers(disturbance: Disturbance) -> tuple[BoolArray, BoolArray]:
         np.count_nonzero(disturbance.of_echoes.cells.excess) or disturbance.crowds.max() > 2
     ):
         return silent, silent
-    signals = fit.signals[:, :, 0] * (disturbance.energies[..., None] + 1e-100) ** -0.5
+    signals = fit.signals[:, :, 0] * (disturbance.energies[..., None] + TINY) ** -0.5
     heard = (
         power(fit.clusters.data[:, :, 0] @ signals.conj().swapaxes(1, 2))
         .reshape(-1, receivers, signals.shape[1])
@@ -40,10 +40,12 @@ def silent_receivers(disturbance: Disturbance) -> tuple[BoolArray, BoolArray]:
     values = fit.echoes.active.sum() * size / receivers
     noise = disturbance.noise.mean() * values * gamma_quantile(values)
     typical = np.sort(heard)[3 * receivers // 4]
+    # Silence shows only where the echoes are 10 dB above the noise.
     silent = (heard < noise + _DEAD * typical) & (noise < 0.1 * typical)
     if not np.count_nonzero(silent):
         return silent, silent
     totals = power(_by_receiver(fit, fit.clusters.data)).sum(axis=(1, 2, 3))
+    # One that holds half as much again as the noise hears something, if not these echoes.
     silent &= (
         totals
         < 1.5 * disturbance.noise.min(axis=1).sum() * fit.clusters.data[0].size / receivers + _DEAD * typical
@@ -55,7 +57,7 @@ def silent_receivers(disturbance: Disturbance) -> tuple[BoolArray, BoolArray]:
 def receiver_weights(disturbance: Disturbance) -> ComplexArray | None:
     """Weights for the receivers, if the residual shows that their noise is far from equal."""
     fit = disturbance.fit
-    if fit.clusters.slow.pulses < 8 or len(fit.clusters) > 1 or fit.mean_cost[0] <= DYNAMIC_RANGE:
+    if not fit.clusters.slow.shows_sidelobes or len(fit.clusters) > 1 or fit.mean_cost[0] <= DYNAMIC_RANGE:
         return None
     residual = disturbance.without_errors[0]
     energies = power(_by_receiver(fit, residual)).sum(axis=(1, 2, 3))

@@ -8,7 +8,7 @@ import numpy as np
 from tbmimo.dsp.array.bounds import angle_std_deg
 from tbmimo.dsp.array.manifold import DIRECTION, DOPPLER
 from tbmimo.dsp.array.slow_time import slow_time_of
-from tbmimo.dsp.array.steering import phasors, power
+from tbmimo.dsp.array.steering import TINY, phasors, power
 from tbmimo.dsp.detect.spill import MAX_DRIFT, gross_error
 from tbmimo.dsp.doa.ml.disturbance import SAME_CELL, Disturbance
 from tbmimo.dsp.doa.ml.errors import covariances
@@ -187,9 +187,10 @@ def _more_components(disturbance: Disturbance) -> BoolArray:
     """
     fit, (count, size, columns, _) = disturbance.fit, disturbance.fit.clusters.data.shape
     more, bins = np.zeros(count, bool), np.asarray(fit.echoes.bands.any(axis=1))
+    # With under eight snapshots for each channel, noise's own eigenvalues spread by more than 6 dB.
     for row in np.flatnonzero((bins.sum(axis=1) > 8 * size) & (columns == 1)):
         snapshots = fit.clusters.data[row, :, 0][:, bins[row]] / np.sqrt(disturbance.noise[row, bins[row]])
-        snapshots /= np.linalg.norm(snapshots, axis=1, keepdims=True) + 1e-100
+        snapshots /= np.linalg.norm(snapshots, axis=1, keepdims=True) + TINY
         values = np.linalg.eigvalsh(snapshots @ snapshots.conj().T)
         rest = values[: max(size - fit.echoes.active[row].sum(), 1)]
         # Noise's eigenvalues spread by this much (Marchenko and Pastur).
@@ -210,7 +211,7 @@ def unexplained(disturbance: Disturbance) -> BoolArray:
         energy = power(clusters.background).sum(axis=(1, 2))[:, None] * power(clusters.slow.static)
         allowed += _STRONG * MAX_DRIFT * energy
     # In each bin, what the errors may leave is taken off first.
-    weights = np.maximum(1 - allowed / (disturbance.energy + 1e-100), 0) / disturbance.noise
+    weights = np.maximum(1 - allowed / (disturbance.energy + TINY), 0) / disturbance.noise
     if clusters.slow.is_cut:
         weights *= np.abs(clusters.slow.dopplers) * clusters.slow.length <= clusters.slow.pulses / 2 - 3
     if np.count_nonzero(strong := _has_strong_component(disturbance, weights)):
@@ -232,5 +233,6 @@ def _has_strong_component(disturbance: Disturbance, weights: RealArray) -> BoolA
     powers = power(vector.conj()[:, None] @ rows)[:, 0] / (np.vecdot(vector, vector).real[:, None] + 1e-200)
     # The component itself raised the measured noise. The other components give the true one.
     rest = ((disturbance.energy - powers) / disturbance.noise).sum(axis=1) / ((size - 1) * (pulses - 1))
+    # The edge itself scatters: by ten noise powers at 8 x 8, and by far less than `_STRONG` allows beyond.
     edge = (size**0.5 + pulses**0.5) ** 2 * np.minimum(rest, 1) + 10
     return np.asarray(np.vecdot(powers, weights) > _STRONG * edge)

@@ -6,7 +6,7 @@ import numpy as np
 
 from tbmimo.dsp.array.least_squares import inverse
 from tbmimo.dsp.array.slow_time import TRUE_PEAK, hann
-from tbmimo.dsp.array.steering import energy, power
+from tbmimo.dsp.array.steering import TINY, energy, power
 from tbmimo.dsp.detect.cfar import gamma_quantile
 from tbmimo.dsp.detect.noise import noise_along_doppler
 from tbmimo.dsp.doa.ml.fit import Fit
@@ -17,7 +17,6 @@ from tbmimo.model.arrays import BoolArray, ComplexArray, RealArray
 _FRAME_DOF = 100
 #: Noise is alike in all beams. A level that falls to a quarter once one beam is left out was no noise.
 _ONE_BEAM = 4.0
-_TINY = 1e-100
 
 
 class Residual:
@@ -72,7 +71,7 @@ class Residual:
         fit, (count, size, columns, pulses) = self.fit, self.fit.residual.shape
         if not 0 < 2 * (width := self.energies.shape[1]) <= columns * pulses:
             return fit.residual, 1.0
-        units = fit.signals.reshape(count, width, -1) * (self.energies[..., None] + _TINY) ** -0.5
+        units = fit.signals.reshape(count, width, -1) * (self.energies[..., None] + TINY) ** -0.5
         adjoint, residual = units.conj().swapaxes(1, 2), fit.residual.reshape(count, size, -1)
         followers = residual @ adjoint
         mean = self.energy.sum(axis=1, keepdims=True) / (columns * pulses)
@@ -82,12 +81,13 @@ class Residual:
         kept = (
             1 - (units.conj() * duals).real.sum(axis=1).reshape(count, columns, pulses).sum(axis=1) / columns
         )
+        # A bin that keeps under a tenth of its noise holds mostly what the projection has missed.
         return (residual - followers @ duals).reshape(fit.residual.shape), kept * (kept > 0.1)
 
     @cached_property
     def sidelobes(self) -> BoolArray:
         """(B, Q): the bins whose residual is mostly Doppler sidelobes, which a Hann window takes away."""
-        if self.fit.clusters.slow.is_cut or self.energy.shape[1] < 8:
+        if not self.fit.clusters.slow.shows_sidelobes:
             return np.zeros(self.energy.shape, bool)
         return np.asarray(bin_energies(hann(self.fit.residual)) < TRUE_PEAK * self.energy)
 
@@ -95,7 +95,7 @@ class Residual:
     def imbalance(self) -> RealArray:
         """(B,): by what share the noisiest channel's residual exceeds the mean."""
         channels = power(self.fit.residual).sum(axis=(2, 3))
-        return np.asarray(channels.max(axis=1) / (channels.mean(axis=1) + _TINY) - 1)
+        return np.asarray(channels.max(axis=1) / (channels.mean(axis=1) + TINY) - 1)
 
 
 def _beside_strongest(residual: ComplexArray) -> RealArray:
@@ -103,5 +103,5 @@ def _beside_strongest(residual: ComplexArray) -> RealArray:
     flat = residual.reshape(*residual.shape[:2], -1)
     each = bin_energies(flat)
     top = flat[np.arange(len(flat)), :, each.argmax(axis=1)]
-    along = power(top.conj()[:, None] @ flat)[:, 0] / (each.max(axis=1, keepdims=True) + _TINY)
+    along = power(top.conj()[:, None] @ flat)[:, 0] / (each.max(axis=1, keepdims=True) + TINY)
     return np.asarray(np.maximum(each - along, 0).reshape(len(flat), *residual.shape[2:]).sum(axis=1))

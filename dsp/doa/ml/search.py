@@ -7,7 +7,7 @@ import numpy as np
 
 from tbmimo.dsp.array.manifold import CURVATURE, DIRECTION, DOPPLER
 from tbmimo.dsp.array.peaks import AROUND, peak_offset
-from tbmimo.dsp.array.slow_time import TRUE_PEAK
+from tbmimo.dsp.array.slow_time import TRUE_PEAK, hann_bin
 from tbmimo.dsp.array.steering import energy, power
 from tbmimo.dsp.detect.cfar import SIGNIFICANT, f_quantile
 from tbmimo.dsp.detect.spill import GROSS_ERROR, ghost_margin, max_error
@@ -17,6 +17,8 @@ from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 
 #: The prior log-odds against a place outside the sector, or a Doppler beyond half a cycle: 1,000 to 1.
 UNLIKELY = float(np.log(1000))
+#: The least share of a tone's power at the nearest half bin: sinc(1/4)^2. The grid of angles loses less.
+SAMPLING_LOSS = 0.8
 #: Each round looks at so many Dopplers in a cluster, and at so many directions in each.
 _DOPPLERS, _DIRECTIONS = 4, 2
 #: The least share of a beam that counts as outside the fitted echoes. Less would amplify rounding.
@@ -63,7 +65,7 @@ def lobes(
     snapshot's power, an alias must either hold nearly all of that, or twice as much as any plain lobe.
     """
     grid, each, slots = clusters.grid, np.arange(len(powers)), clusters.aliases
-    scores = 0.8 * powers - (UNLIKELY * level[:, None, None]).astype(powers.dtype)
+    scores = SAMPLING_LOSS * powers - (UNLIKELY * level[:, None, None]).astype(powers.dtype)
     if whole is not None and slots > 1:
         scores[:, 1:] *= np.where(powers[:, 1:] <= (1 - GROSS_ERROR) * whole[:, None, None], 0.5, 1)
     np.copyto(scores[:, 0], powers[:, 0], where=grid.inside)
@@ -204,9 +206,8 @@ class Search:
         peaks = np.argsort(-ranks, axis=1)[:, : 4 * kept]
         if (ranks[rows, peaks[:, kept:]] > 1).any() and not slow.is_cut:
             # True peaks go before Doppler sidelobes, which a Hann window takes away.
-            before, own, after = self._spectrum[rows, :, :, (peaks + 2 * AROUND[..., None]) % fine]
-            windowed = power(own - (before + after) / 2).sum(axis=(2, 3)) / 1.5
-            is_true = windowed > TRUE_PEAK * self._energy[rows, peaks]
+            windowed = hann_bin(*self._spectrum[rows, :, :, (peaks + 2 * AROUND[..., None]) % fine])
+            is_true = power(windowed).sum(axis=(2, 3)) > TRUE_PEAK * self._energy[rows, peaks]
             peaks = peaks[rows, np.argsort(~(is_true & (ranks[rows, peaks] > 1)), axis=1, kind="stable")]
         peaks = peaks[:, :kept]
         if at_least:

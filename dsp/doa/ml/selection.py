@@ -13,7 +13,7 @@ from tbmimo.dsp.doa.ml.disturbance import Disturbance
 from tbmimo.dsp.doa.ml.fit import Fit, refine
 from tbmimo.dsp.doa.ml.model import DYNAMIC_RANGE, Clusters, Echoes, packed
 from tbmimo.dsp.doa.ml.proposal import FEW_PULSES, MAX_COUNTED, PROMISING, Proposal
-from tbmimo.dsp.doa.ml.search import Candidates, Search, prior_odds
+from tbmimo.dsp.doa.ml.search import SAMPLING_LOSS, Candidates, Search, prior_odds
 from tbmimo.model.arrays import BoolArray, RealArray
 
 #: The most rounds of search, which the clusters share; and those after the first echoes that no budget
@@ -23,6 +23,14 @@ _MAX_ROUNDS, _MIN_ROUNDS = 2 * MAX_COUNTED, 2
 _UNCOUPLED = 1.05
 #: A crowded cell is built up again from each of so many of its echoes.
 _RESTARTS = 3
+#: Limits on work: the steps in which a close pair may settle, how often the priors are weighed anew on the
+#: way, and how many echoes are tried as a pair.
+_SETTLING_STEPS, _REWEIGHINGS, _MAX_SPLIT = 20, 6, 8
+#: An echo is split into two at so many beamwidths on either side, where its beam is 1.3 dB down.
+_SPLIT_BEAMWIDTHS = 0.3
+#: The variance inflation of an echo that was asked for: that of a pair 0.44 beamwidths apart, or of one 0.055
+#: apart if the pair fits exactly.
+_MAX_INFLATION, _MAX_EXACT_INFLATION = 2.0, 100.0
 #: Below so many products, the coherent search costs less than it takes to avoid it.
 _CHEAP = 4e6
 
@@ -33,7 +41,7 @@ def _next(disturbance: Disturbance, enough: int | None) -> tuple[Echoes, RealArr
     echoes, gains, limited = fit.echoes, np.zeros(len(clusters)), np.zeros(len(clusters), bool)
     cheap = clusters.data.size * 2 * len(clusters.grid.directions) < _CHEAP
     # With few bins the noise level is not known yet, so any peak is worth a look.
-    at_least = PROMISING * 0.8 if clusters.slow.pulses > FEW_PULSES else 0.0
+    at_least = PROMISING * SAMPLING_LOSS if clusters.slow.pulses > FEW_PULSES else 0.0
     searches: list[Callable[[], Candidates | None]] = [lambda: search.tones(cheap, at_least)]
     if enough is None or cheap or _significant(disturbance) < enough:
         searches += [search.band] if cheap else [lambda: search.tones(True, at_least), search.band]
@@ -70,6 +78,7 @@ def grow(fit: Fit, enough: int | None = None) -> tuple[Disturbance, BoolArray]:
         if not len(going := gains.nonzero()[0]):
             break
         noise[rows] = disturbance.mean_noise
+        # The gains are only forecasts, so the variance that weighs the priors falls by at most 20 dB a round.
         left = np.maximum(fit.cost - gains, fit.cost / 100)[going] / size
         own, rows = fit.clusters if len(going) == len(rows) else fit.clusters.take(going), rows[going]
         variance[rows] = np.maximum(np.minimum(noise[rows], left), DYNAMIC_RANGE)
@@ -87,13 +96,17 @@ def grow(fit: Fit, enough: int | None = None) -> tuple[Disturbance, BoolArray]:
 def _settled(disturbance: Disturbance) -> Disturbance:
     """Refined to the end, with the priors weighed by the disturbance that really remains."""
     fit, noise = disturbance.fit, disturbance.mean_noise
-    for _ in range(6):
+    for _ in range(_REWEIGHINGS):
         if fit.clusters.hurried:
             break
         if not np.count_nonzero(fit.variance >= 4 * fit.mean_cost):
-            fit = fit if fit.is_minimum else refine(fit.clusters, fit.echoes, fit.variance, noise, 20, fit)
+            fit = (
+                fit
+                if fit.is_minimum
+                else refine(fit.clusters, fit.echoes, fit.variance, noise, _SETTLING_STEPS, fit)
+            )
             break
-        fit = refine(fit.clusters, fit.echoes, fit.mean_cost, noise, 20)
+        fit = refine(fit.clusters, fit.echoes, fit.mean_cost, noise, _SETTLING_STEPS)
     return disturbance if fit is disturbance.fit else Disturbance(fit)
 
 
@@ -161,7 +174,8 @@ def restart(disturbance: Disturbance) -> Disturbance:
     ).fit
     size, counts = fit.clusters.data[0].size, trials.echoes.active.sum(axis=1) - fit.echoes.active.sum()
     left, own = (np.maximum(cost - size * noise[0], noise[0] * size**0.5) for cost in (trials.cost, fit.cost))
-    # Wrong echoes fit a little better by being more, so each must cut what is left to a third.
+    # Wrong echoes fit a little better by being more, so each must cut what is left to a third. A trial may be
+    # worse by what an echo fitted to noise takes: some ten noise powers, for the best of 20,000 cells.
     scores = np.where(trials.cost < fit.cost + 10 * noise, left * 3.0**counts, np.inf)
     if scores.min() > own[0] / 2:
         return disturbance
@@ -183,7 +197,7 @@ def fill(disturbance: Disturbance, count: int) -> Disturbance:
         exact = np.full(len(copies), fit.mean_cost[0] > DYNAMIC_RANGE)
         if disturbance.of_echoes.cells.excess.any():
             exact &= ~((trials.of_echoes.cells.excess > 0) | trials.overfitted).any(axis=1)
-        sound = trials.variance_inflation.max(axis=1) < np.where(exact, 100, 2)
+        sound = trials.variance_inflation.max(axis=1) < np.where(exact, _MAX_EXACT_INFLATION, _MAX_INFLATION)
         odds = prior_odds(fit.clusters, trials.fit.echoes.points).sum(axis=1)
         best = np.where(sound, trials.fit.cost / trials.noise.mean() - odds, np.inf).argmin(
             axis=0, keepdims=True
@@ -197,8 +211,8 @@ def _starts(clusters: Clusters, echoes: Echoes, points: RealArray) -> Echoes:
     """One cluster's echoes and one more, in many ways: with each candidate (M, 5), and with each echo split
     along each angle. One echo midway hides a close pair from a search."""
     manifold, width = clusters.manifold, echoes.active.shape[1]
-    split, axis = np.divmod(np.arange(min(width, 8) * manifold.angles), manifold.angles)
-    steps = np.eye(manifold.angles)[axis] * 0.3 / manifold.widths[0]
+    split, axis = np.divmod(np.arange(min(width, _MAX_SPLIT) * manifold.angles), manifold.angles)
+    steps = np.eye(manifold.angles)[axis] * _SPLIT_BEAMWIDTHS / manifold.widths[0]
     added = np.concatenate([points, manifold.moved(echoes.points[0, split], steps)])
     copies = echoes.take(np.zeros(len(added), int))
     copies.points[len(points) + np.arange(len(split)), split] = manifold.moved(

@@ -7,7 +7,7 @@ import numpy as np
 from tbmimo.dsp.array.manifold import DOPPLER
 from tbmimo.dsp.array.peaks import peak_offset
 from tbmimo.dsp.array.slow_time import TRUE_PEAK, SlowTime, hann
-from tbmimo.dsp.array.steering import power
+from tbmimo.dsp.array.steering import TINY, power
 from tbmimo.dsp.doa.ml.disturbance import SAME_DIRECTION, Disturbance
 from tbmimo.dsp.doa.ml.model import Echoes
 from tbmimo.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
@@ -36,7 +36,7 @@ def _windowed(slow: SlowTime, tracks: ComplexArray) -> RealArray:
 
 def is_true_peak(slow: SlowTime, tracks: ComplexArray, support: RealArray) -> BoolArray:
     """Whether what beams (..., F, Q) hold in the bins of their `support` (..., Q) is no Doppler sidelobe."""
-    if slow.pulses < 4 * _MAIN_LOBE or slow.is_cut:
+    if not slow.shows_sidelobes:
         return np.ones(support.shape[:-1], bool)
     return np.asarray(
         np.vecdot(_windowed(slow, tracks), support)
@@ -93,7 +93,7 @@ class Spectra:
         #: The power that the other beams hold, bin by bin and smoothed.
         self._others = columns * np.maximum(disturbance.energy[rows] - self._left, 0) / self._dof
         self._level = (
-            np.minimum(_around(self._others), self._others + 2 * columns * disturbance.noise[rows]) + 1e-100
+            np.minimum(_around(self._others), self._others + 2 * columns * disturbance.noise[rows]) + TINY
         )
         self.powers, self._windowed = (
             power(tracks + signals).sum(axis=1),
@@ -185,9 +185,8 @@ def dopplers_of(slow: SlowTime, signals: ComplexArray) -> tuple[RealArray, RealA
     spectra, each = power(slow.spectrum(signals)).sum(axis=1), np.arange(len(signals))
     tops = spectra.argmax(axis=1)
     before, top, after = spectra[each, (tops + np.arange(-1, 2)[:, None]) % spectra.shape[1]]
-    # Fisher's test: white noise puts a share g in its strongest of Q tones with a chance of Q (1 - g)^(Q -
-    # 1).
-    share = top / (power(signals).sum(axis=(1, 2)) + 1e-100)
+    # Fisher's test: the strongest of Q tones has a share g of white noise with a chance of Q (1 - g)^(Q - 1).
+    share = top / (power(signals).sum(axis=(1, 2)) + TINY)
     dominates = share > max(0.4, 1 - (1e-3 / slow.pulses) ** (1 / max(slow.pulses - 1, 1)))
     peaks = slow.fine_dopplers[tops] + peak_offset(before, top, after) / (2 * slow.length)
     # Rayleigh's test: white noise exceeds nine times its mean concentration once in 8,000.

@@ -108,6 +108,7 @@ def _completed(
     following, mean = values[found], means[found]
     edge = mean * (1 + math.sqrt((rows - found) / (columns - found))) ** 2
     faint = found and max(following + errors[found], mean) < negligible * values[max(count - 1, 0)] / 3
+    # White noise's largest value lies just below its edge. Anything else is left to the full decomposition.
     at_edge = len(values) >= 2 * found + _EDGE_STEPS and 0.85 * edge < following < 1.02 * lift * edge
     if found < count or not (faint or at_edge):
         return None
