@@ -4,7 +4,7 @@ import math
 import weakref
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -74,7 +74,7 @@ class Detections:
 
 #: A live frame is searched when it is made, to mark its gates, and the estimate then needs the same, though
 #: it may get a copy of the frame. So detections are kept by the identity of the gates, while those live.
-_SEARCHED: dict[int, tuple[tuple[object, ...], Detections]] = {}
+_SEARCHED: dict[int, tuple[tuple[object, ...], Detections, object]] = {}
 
 
 def mark_occupied(frame: Frame) -> None:
@@ -92,10 +92,10 @@ def detect(frame: Frame) -> Detections:
     axes = range_axis(frame), None if times is None else times.tobytes()
     background = None if frame.background is None else frame.background[:, -1, -1, -1].tobytes()
     inputs = frame.bench, frame.moving_only, background, *sample, *axes
-    if (known := _SEARCHED.get(id(gates))) is None:
-        weakref.finalize(gates, _SEARCHED.pop, id(gates), None)
-    if known is None or known[0] != inputs:
-        _SEARCHED[id(gates)] = known = inputs, _Search(frame).detections()
+    if (known := _SEARCHED.get(id(gates))) is None or known[0] != inputs:
+        # This callback runs no Python code: a signal's exception, such as Ctrl-C's, would be lost there.
+        forget = weakref.ref(gates, partial(_SEARCHED.pop, id(gates)))
+        _SEARCHED[id(gates)] = known = inputs, _Search(frame).detections(), forget
     return known[1]
 
 

@@ -1,5 +1,7 @@
 """Detection on whole frames: false alarms, sensitivity, and what is disturbance rather than a target."""
 
+import sys
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -42,6 +44,17 @@ def test_the_false_alarm_rate_holds_at_any_noise_level(scale):
         detect(imported(bench, scale * gaussian(rng, 16, 2, 1, 4, 32))).passed for rng in generators(300)
     ]
     assert 0.02 < np.mean(alarms) < 0.13
+
+
+def test_detections_go_with_their_frame_and_no_python_runs_that_could_swallow_a_signal():
+    frame, calls = imported(TDM, gaussian(np.random.default_rng(0), 4, 2, 1, 4, 8)), []
+    kept = weakref.ref(detect(frame))
+    assert kept() is detect(frame)
+    sys.setprofile(lambda _, event, __: calls.append(event))
+    del frame
+    sys.setprofile(None)
+    assert kept() is None
+    assert "call" not in calls
 
 
 def test_a_frame_steered_in_blocks_has_the_peaks_of_one_steered_whole(monkeypatch):
