@@ -91,11 +91,8 @@ def glrt(
         is_loud = own > noise * gamma_quantile(own_dof, 2.0)
         counts = extended | ((columns > 1) & is_loud & (own * own_dof > max_error(manifold) * whole))
         level, level_dof = np.where(counts, own, noise), np.where(counts, own_dof, noise_dof)
-        # Unequal noise is the same in every beam, until another band has taken one beam away.
-        beside = (overlaps * fit.extended[:, None]).sum(axis=2) - (removed is None)
-        wall = 1 + _SNR_WALL + np.minimum(np.maximum(beside, 0), 1) * left.imbalance[:, None]
         quantile = f_quantile(amplitudes * evenness, level_dof, clusters.chance) / evenness
-        needed = level * np.maximum(quantile, extended * amplitudes * wall)
+        needed = level * np.maximum(quantile, extended * amplitudes * (1 + _SNR_WALL))
         noise, net = np.where(extended, own, noise), np.maximum(whole - (amplitudes - 1) * level, 0)
     cells = Cells(
         manifold, steering, others, residual, net, max_errors, np.maximum(dof, 0.5), noise, noise_dof

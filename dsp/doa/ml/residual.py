@@ -91,12 +91,6 @@ class Residual:
             return np.zeros(self.energy.shape, bool)
         return np.asarray(bin_energies(hann(self.fit.residual)) < TRUE_PEAK * self.energy)
 
-    @cached_property
-    def imbalance(self) -> RealArray:
-        """(B,): by what share the noisiest channel's residual exceeds the mean."""
-        channels = power(self.fit.residual).sum(axis=(2, 3))
-        return np.asarray(channels.max(axis=1) / (channels.mean(axis=1) + TINY) - 1)
-
 
 def _beside_strongest(residual: ComplexArray) -> RealArray:
     """The energy (B, Q) of a residual (B, P, F, Q) outside the direction of its strongest snapshot."""

@@ -44,6 +44,25 @@ def test_example_one_is_counted_right(snr_db, errors):
         assert (result.model, result.flags) == ("full", ())
 
 
+def test_the_doppler_sidelobes_of_a_strong_echos_errors_do_not_hide_a_weak_one():
+    bench, found = BENCHES["two by four"], []
+    for rng in generators(20):
+        # In the whole tensor the two have 60 and 20 dB, and the first lies between two bins.
+        options = {"levels_db": [0, -40], "rx_gains": element_gains(rng, 4, 5)}
+        result = solve(scene(rng, bench, [-20, 25], [1.5 / 16, -0.3], 39, **options), bench)
+        found.append(thetas(result) == pytest.approx([-20, 25], abs=8))
+    assert np.mean(found) > 0.7
+
+
+@pytest.mark.parametrize("name", ["two by four", "receive only"])
+def test_one_noisy_receiver_does_not_hide_a_target_in_a_single_gate(name):
+    bench = BENCHES[name]
+    for index, rng in enumerate(generators(8)):
+        noise = gaussian(rng, *bench.shape, 64)
+        noise[:, :, index % 4] *= 10 ** (25 / 20)
+        assert thetas(solve(echo(bench, 15, 0.2, 64) + noise, bench)) == pytest.approx([15], abs=1.5)
+
+
 @pytest.mark.parametrize("name", BENCHES)
 def test_element_errors_widen_the_error_bars_and_leave_no_ghosts(name):
     bench, scores = BENCHES[name], []
