@@ -23,6 +23,8 @@ from tbmimo.model.result import Factors, Result, Target
 _STRONG = 4.0
 #: The targets asked for do not describe a scene whose other targets hold this share of their energy.
 _TOO_MUCH_LEFT = 0.25
+#: Each step of a factor analysis takes off a third or so of the error in the channels' noise.
+_FACTOR_STEPS = 12
 
 
 def results_of(
@@ -183,20 +185,37 @@ def _more_components(disturbance: Disturbance) -> BoolArray:
     """(B,): whether the covariance over the bands shows more sources than were fitted there.
 
     As many sources as channels leave no noise floor, and look like a few weak ones in noise that is not
-    white. Beside a strong source that says nothing: receivers whose noise differs look the same.
+    white. Beside a strong source that says nothing: its own errors look the same.
     """
     fit, (count, size, columns, _) = disturbance.fit, disturbance.fit.clusters.data.shape
     more, bins = np.zeros(count, bool), np.asarray(fit.echoes.bands.any(axis=1))
     # With under eight snapshots for each channel, noise's own eigenvalues spread by more than 6 dB.
     for row in np.flatnonzero((bins.sum(axis=1) > 8 * size) & (columns == 1)):
         snapshots = fit.clusters.data[row, :, 0][:, bins[row]] / np.sqrt(disturbance.noise[row, bins[row]])
-        snapshots /= np.linalg.norm(snapshots, axis=1, keepdims=True) + TINY
-        values = np.linalg.eigvalsh(snapshots @ snapshots.conj().T)
-        rest = values[: max(size - fit.echoes.active[row].sum(), 1)]
-        # Noise's eigenvalues spread by this much (Marchenko and Pastur).
-        edge = (len(rest) / bins[row].sum()) ** 0.5
-        more[row] = rest[-1] > ((1 + edge) / (1 - edge)) ** 2 * values[0] > values[-1] / _STRONG**2
+        sources = min(int(fit.echoes.active[row].sum()), size - 1)
+        more[row] = _exceeds_rank(snapshots @ snapshots.conj().T, sources, snapshots.shape[1])
     return more
+
+
+def _exceeds_rank(covariance: ComplexArray, sources: int, snapshots: int) -> bool:
+    """Whether so many weak sources cannot explain a covariance, whatever each channel's own noise is.
+
+    That noise is found by the iterated principal factors of factor analysis. With few dimensions to spare,
+    any covariance would fit that way, so the noise is then taken as an equal share of each channel's power.
+    """
+    size, noise = len(covariance), covariance.diagonal().real + TINY
+    rest = size - sources
+    # Noise's eigenvalues spread by this much (Marchenko and Pastur).
+    edge = (rest / snapshots) ** 0.5
+    spread = ((1 + edge) / (1 - edge)) ** 2
+    for step in range(_FACTOR_STEPS if rest**2 > size else 1):
+        values, vectors = np.linalg.eigh(covariance / np.sqrt(np.outer(noise, noise)))
+        ceiling = spread * values[0]
+        if values[rest - 1] <= ceiling or (not step and values[-1] >= _STRONG**2 * ceiling):
+            return False
+        values[rest:] = values[:rest].mean()
+        noise = noise * (power(vectors) @ np.abs(values)) + TINY
+    return True
 
 
 def unexplained(disturbance: Disturbance) -> BoolArray:

@@ -25,6 +25,8 @@ _NARROW = 0.67
 _CLOSE = 0.4
 #: An echo of more than so many bins sets the level around it, so that its own peaks are no spikes.
 _WIDE = 32
+#: An echo in over this share of the bins is in all: its peaks and dips are by chance, as those of noise are.
+_FILLS_ALL = 2 / 3
 #: A peak stands clear of the noise at so many times its power: a chance of 2e-9.
 _CLEAR = 20.0
 
@@ -155,10 +157,12 @@ class Spectra:
         # A wide echo is weak beside a spike within it, and must not bend to explain that.
         spikes = self._spikes & body & (body.sum(axis=1, keepdims=True) > _WIDE) & (self._windows | ~new)
         own = power(self._signals).sum(axis=1)
-        return np.asarray(
-            (whole & ~spikes & ~(separate & ~new) & ~taken)
-            | (own > TRUE_PEAK * own.max(axis=1, keepdims=True))
-        )
+        band: BoolArray = whole & ~spikes & ~(separate & ~new) & ~taken
+        band |= own > TRUE_PEAK * own.max(axis=1, keepdims=True)
+        # Even a tone fills the window's main lobe, which is much of a short CPI.
+        width = band.sum(axis=1, keepdims=True) - 2 * _MAIN_LOBE
+        band |= (width > _FILLS_ALL * band.shape[1]) & ~self._spikes
+        return band
 
 
 def with_bands(

@@ -5,7 +5,7 @@ import pytest
 
 import tbmimo
 from support.echoes import bench_of, echo, element_gains, gaussian, line, noisy
-from support.ml import BEAMS, generators, solve, thetas
+from support.ml import BEAMS, BENCHES, generators, solve, thetas
 from tbmimo import Flag
 
 TURNS = 2 * np.pi * np.arange(5) / 5
@@ -94,6 +94,20 @@ def tone_under_a_jammer(rng):
     return near(estimate(FOUR, noisy(rng, tensor, 10)), [-30, 20], 2)
 
 
+def two_sources_that_change_with_every_pulse(rng):
+    bench = BENCHES["beamspace"]
+    tensor = sum(echo(bench, angle, 0.0, 128) * gaussian(rng, 128) for angle in (-12, 20))
+    result = solve(noisy(rng, tensor, rng.uniform(0, 50)), bench)
+    return near(result, [-12, 20], 1) and not result.flags
+
+
+def a_noise_source_on_receivers_whose_noise_differs(rng):
+    angle, levels = rng.uniform(-40, 40), 10 ** (rng.uniform(-3, 3, (8, 1)) / 20)
+    source = 1.2 * echo(EIGHT, angle, pulses=4096) * gaussian(rng, 4096)
+    result = estimate(EIGHT, source + levels * gaussian(rng, 1, 1, 8, 4096))
+    return near(result, [angle], 1) and not result.flags
+
+
 @pytest.mark.parametrize(
     "is_right",
     [
@@ -106,6 +120,8 @@ def tone_under_a_jammer(rng):
         filtered_noise,
         slots_taken_for_receivers,
         tone_under_a_jammer,
+        two_sources_that_change_with_every_pulse,
+        a_noise_source_on_receivers_whose_noise_differs,
     ],
 )
 def test_nineteen_draws_in_twenty_are_right(is_right):
