@@ -159,8 +159,8 @@ class Spectra:
         own = power(self._signals).sum(axis=1)
         band: BoolArray = whole & ~spikes & ~(separate & ~new) & ~taken
         band |= own > TRUE_PEAK * own.max(axis=1, keepdims=True)
-        # Even a tone fills the window's main lobe, which is much of a short CPI.
-        width = band.sum(axis=1, keepdims=True) - 2 * _MAIN_LOBE
+        # Sidelobes do not count, nor does the main lobe that even a tone fills: it is much of a short CPI.
+        width = body.sum(axis=1, keepdims=True) - 2 * _MAIN_LOBE
         band |= (width > _FILLS_ALL * band.shape[1]) & ~self._spikes
         return band
 
