@@ -138,6 +138,14 @@ class Disturbance(Residual):
         in_direction = (alike > SAME_DIRECTION) & (other > sums)
         return np.asarray((in_beam | in_direction).any(axis=2)), (sums * in_direction).max(axis=2)
 
+    def _within_a_band(self) -> BoolArray:
+        """(B, L): which lie in both the direction and the band of a stronger echo, and so are part of it."""
+        if (fit := self.fit).segments is None:
+            return np.zeros_like(fit.echoes.active)
+        hosts = fit.extended[:, None] & (self.energies[:, None] > self.energies[..., None])
+        hosts &= (power(fit.spatial) > SAME_DIRECTION) & (self.of_echoes.overlaps > SAME_CELL)
+        return np.asarray(hosts.any(axis=2))
+
     @cached_property
     def thresholds(self) -> RealArray:
         """(B, L): what each echo's statistic must exceed.
@@ -153,8 +161,8 @@ class Disturbance(Residual):
         )
         principal = (errors > cells.max_errors / 4) | (self.poor & (errors > MAX_DRIFT * test.background))
         principal &= ~(self.mates & weaker).any(axis=2)
-        cancels, tapered = self._cancelling()
-        if not np.count_nonzero(cancels | self.poor):
+        (cancels, tapered), within = self._cancelling(), self._within_a_band()
+        if not np.count_nonzero(cancels | within | self.poor):
             if not np.count_nonzero(active & ~principal):
                 return test.threshold
             # This bound on a ghost is enough for echoes far above it.
@@ -163,6 +171,6 @@ class Disturbance(Residual):
                 return np.asarray(bound)
         # To stand, a cancelling pair takes an exact fit, and an order of magnitude more evidence. In one
         # direction it is just what a taper makes of one echo, and must explain more than any taper could.
-        hopeless = cancels & ((cells.excess > 0) | (self.statistics < 10 * test.threshold))
+        hopeless = within | (cancels & ((cells.excess > 0) | (self.statistics < 10 * test.threshold)))
         spill = np.where(self.poor, np.inf, np.maximum(cells.spill(), max_error(cells.manifold) * tapered))
         return np.asarray(test.threshold + np.where(hopeless, np.inf, np.where(principal, 0, spill)))

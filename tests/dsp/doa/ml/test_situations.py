@@ -101,6 +101,13 @@ def two_sources_that_change_with_every_pulse(rng):
     return near(result, [-12, 20], 1) and not result.flags
 
 
+def a_mover_in_the_beam_and_sidelobes_of_a_strong_emitter(rng):
+    angles = rng.uniform(-40, 40) + np.array([0, 4])
+    emitter = echo(EIGHT, angles[0], pulses=128) * band(rng, 0.2, 0.03, 128)
+    result = estimate(EIGHT, noisy(rng, emitter + 0.1 * echo(EIGHT, angles[1], -0.3, 128), 35))
+    return near(result, angles, 1)
+
+
 def a_noise_source_on_receivers_whose_noise_differs(rng):
     angle, levels = rng.uniform(-40, 40), 10 ** (rng.uniform(-3, 3, (8, 1)) / 20)
     source = 1.2 * echo(EIGHT, angle, pulses=4096) * gaussian(rng, 4096)
@@ -121,6 +128,7 @@ def a_noise_source_on_receivers_whose_noise_differs(rng):
         slots_taken_for_receivers,
         tone_under_a_jammer,
         two_sources_that_change_with_every_pulse,
+        a_mover_in_the_beam_and_sidelobes_of_a_strong_emitter,
         a_noise_source_on_receivers_whose_noise_differs,
     ],
 )
