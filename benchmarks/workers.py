@@ -1,5 +1,6 @@
 """Two workers beside one, on a study and on a batch of recordings. Start-up is included."""
 
+import statistics
 import tempfile
 import time
 from pathlib import Path
@@ -10,6 +11,8 @@ from benchmarks.measure import Table, starter, tbmimo
 
 MIN_GAIN = 1.7
 RECORDINGS, CPIS = 12, 200
+#: One worker and two take turns so often, and their medians count, since a shared machine's speed varies.
+ROUNDS = 3
 
 
 def main() -> None:
@@ -33,13 +36,14 @@ def main() -> None:
             f"`estimate`, {RECORDINGS} recordings of {CPIS} CPIs": batch,
         }
         for name, run in runs.items():
-            answers, times = [], []
-            for jobs in (1, 2):
+            answers, spans = [], []
+            for jobs in (1, 2) * ROUNDS:
                 start = time.perf_counter()
                 answers.append(run(jobs))
-                times.append(time.perf_counter() - start)
+                spans.append(time.perf_counter() - start)
             assert answers[0], "there is no output"
-            assert answers[0] == answers[1], "two workers gave other numbers"
+            assert all(answer == answers[0] for answer in answers), "the runs gave different numbers"
+            times = statistics.median(spans[::2]), statistics.median(spans[1::2])
             gain = times[0] / times[1]
             table.row(name, *(f"{value:.1f}" for value in times), f"{gain:.2f}", met=gain >= MIN_GAIN)
     table.finish()
