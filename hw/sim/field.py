@@ -63,6 +63,9 @@ class Field:
         shapes = self._leakage.gains.shape, (len(self._clutter),)
         self._ageing = [Wander(rng, (*shape, 2), time_s) for shape in shapes]
         self._aged: tuple[int, ComplexArray, ComplexArray] | None = None
+        if not amplitude(faults.ageing_db) and not any(body.moves for body in self._targets):
+            # No path will be worked out again, and these are as large as the whole drive.
+            del self._sent, self._radiated
 
     def state(self, age_s: float, moved_s: float) -> tuple[int, float]:
         """All that `steady` depends on: the step of ageing, and the time at which shadows are cast."""
