@@ -1,5 +1,7 @@
 """Independent tasks, run here, on local processes or on a Dask cluster, with the same results."""
 
+import atexit
+import gc
 import importlib.metadata
 import logging
 import os
@@ -114,6 +116,8 @@ def _follow(parent: int) -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # The parent waits for this process to end, and a last collection of garbage would be most of that wait.
+    atexit.register(gc.freeze)
     if os.name == "posix":  # On Windows a launcher stands between the two.
         threading.Thread(target=watch, daemon=True).start()
 
