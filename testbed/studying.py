@@ -12,6 +12,7 @@ from tbmimo.benches import BenchLike, load_bench
 from tbmimo.methods import Method
 from tbmimo.model.arguments import FilePath, as_numbers, checked, require_type
 from tbmimo.model.errors import InputError
+from tbmimo.pipeline.workers import Workers
 from tbmimo.studies.catalogue import load_studies, study_of
 from tbmimo.studies.runner import Run
 from tbmimo.studies.summary import columns_of
@@ -67,5 +68,6 @@ def study(
         name, studies = Path(bench).stem, load_studies(os.fspath(bench), overrides)
     else:
         name, studies = "study", [study_of(load_bench(bench), "study", overrides)]
-    run = Run(name, studies, None if output is None else Path(output), force)
-    return [columns_of(row) for rows in run.complete(jobs, scheduler, lambda _: None) for row in rows]
+    with Workers(jobs, scheduler) as workers:
+        run = Run(name, studies, None if output is None else Path(output), force)
+        return [columns_of(row) for rows in run.complete(workers, lambda _: None) for row in rows]

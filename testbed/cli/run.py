@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from tbmimo.model.frame import Frame
     from tbmimo.model.protocols import Source
     from tbmimo.model.result import Result
+    from tbmimo.pipeline.workers import Workers
 
 Raw = Annotated[bool, typer.Option("--raw", help="Record the raw IQ too, so that it can be processed again.")]
 
@@ -60,6 +61,7 @@ def capture(
 
 
 def estimate(
+    context: typer.Context,
     names: Annotated[
         list[str],
         typer.Argument(metavar="SOURCE...", help="A libiio URI, sim: for the simulator, or recordings."),
@@ -110,6 +112,13 @@ def estimate(
     ] = False,
 ) -> None:
     """Find the targets of a board, the simulator or recordings."""
+    is_batch = len(names) > 1 or scheduler is not None
+    if is_batch:
+        from tbmimo.pipeline.workers import Workers
+
+        workers = context.with_resource(Workers(jobs, scheduler))
+        workers.preload("tbmimo.estimation")
+
     from tbmimo import estimation
     from tbmimo.pipeline import sources
     from tbmimo.recordings.destination import check_destination
@@ -127,7 +136,6 @@ def estimate(
         "cpis": options.selection(cpis, "--cpis"),
         "gates": options.selection(gates, "--gates"),
     }
-    is_batch = len(names) > 1 or scheduler is not None
     if is_batch:
         if follow or paced or record or any(map(sources.is_uri, names)):
             raise InputError(
@@ -140,7 +148,7 @@ def estimate(
     )
     with ExitStack() as stack:
         writer = None if output is None else stack.enter_context(ResultWriter(output, force))
-        results = _batch(names, opened, solve, track, jobs, scheduler) if is_batch else None
+        results = _batch(names, opened, solve, track, workers) if is_batch else None
         if results is None:
             source = stack.enter_context(opened(names[0]))
             solve = estimation.tracked(solve, source.bench) if track else solve
@@ -176,17 +184,15 @@ def _batch(
     opened: "Callable[[str], Source]",
     solve: "Callable[[Frame], Result]",
     track: bool,
-    jobs: int,
-    scheduler: str | None,
+    workers: "Workers",
 ) -> "Iterator[tuple[str, Result]]":
     """Every recording that can be read is done, even if one before it cannot."""
     from tbmimo.estimation import estimate_all
-    from tbmimo.pipeline.workers import map_tasks
 
     paths = [str(Path(name).absolute()) for name in names]
     failed = 0
     for name, (results, failure) in zip(
-        names, map_tasks(partial(estimate_all, opened, solve, track), paths, jobs, scheduler), strict=True
+        names, workers.map(partial(estimate_all, opened, solve, track), paths), strict=True
     ):
         yield from ((name, result) for result in results)
         if failure:

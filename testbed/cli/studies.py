@@ -1,5 +1,7 @@
 """`simulate` and `study`: tensor-level recordings and Monte Carlo sweeps."""
 
+import atexit
+import gc
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,6 +13,7 @@ from tbmimo.model.errors import InputError
 from tbmimo.model.tables import table
 
 if TYPE_CHECKING:
+    from tbmimo.pipeline.workers import Workers
     from tbmimo.studies.runner import Run
     from tbmimo.studies.summary import Row
 
@@ -74,21 +77,28 @@ def study(
 
     Options replace what a study file says. Run an interrupted command again to go on with it.
     """
-    from tbmimo.studies.catalogue import load_studies
-    from tbmimo.studies.report import shortfalls, table_cells
-    from tbmimo.studies.runner import Run
+    from tbmimo.pipeline.workers import Workers
 
+    # Python's last collection of garbage takes long after plotting, and a study leaves nothing to close.
+    atexit.register(gc.freeze)
     options = {"methods": _items(method), "trials": trials, "snr_db": _items(snr_db), "sweep": _sweep(sweep)}
-    studies = load_studies(source, {key: value for key, value in options.items() if value is not None})
-    run = Run(Path(source).stem, studies, output, force)
-    for each, rows in zip(studies, _complete(run, jobs, scheduler), strict=True):
+    with Workers(jobs, scheduler) as workers:
+        workers.preload("tbmimo.studies.scoring")
+        from tbmimo.studies.catalogue import load_studies
+        from tbmimo.studies.report import shortfalls, table_cells
+        from tbmimo.studies.runner import Run
+
+        studies = load_studies(source, {key: value for key, value in options.items() if value is not None})
+        run = Run(Path(source).stem, studies, output, force)
+        tables = _complete(run, workers)
+    for each, rows in zip(studies, tables, strict=True):
         say(f"{each.config.title or each.name}\n{table(table_cells(each, rows))}")
         say(f"Wrote {', '.join(map(str, run.paths(each)))}.\n")
         for sentence in shortfalls(each, rows):
             warn(f"warning: {sentence}")
 
 
-def _complete(run: "Run", jobs: int, scheduler: str | None) -> "list[list[Row]]":
+def _complete(run: "Run", workers: "Workers") -> "list[list[Row]]":
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
@@ -98,7 +108,7 @@ def _complete(run: "Run", jobs: int, scheduler: str | None) -> "list[list[Row]]"
     try:
         with Progress(*columns, console=Console(stderr=True), refresh_per_second=2) as progress:
             bar = progress.add_task("Trials", total=run.trials, completed=run.trials_done)
-            return run.complete(jobs, scheduler, lambda trials: progress.advance(bar, trials))
+            return run.complete(workers, lambda trials: progress.advance(bar, trials))
     except KeyboardInterrupt:
         warn(f"Stopped after {run.trials_done} of {run.trials} trials. The same command goes on from there.")
         raise

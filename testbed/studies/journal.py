@@ -12,7 +12,7 @@ from pathlib import Path
 from pydantic import TypeAdapter
 
 from tbmimo.model.errors import InputError
-from tbmimo.pipeline.workers import VERSION
+from tbmimo.pipeline.cluster import VERSION
 from tbmimo.recordings.destination import write_failure
 from tbmimo.studies.cases import Block
 from tbmimo.studies.scoring import Score

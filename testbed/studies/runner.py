@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from tbmimo.model.errors import InputError
-from tbmimo.pipeline.workers import map_tasks
+from tbmimo.pipeline.workers import Workers
 from tbmimo.recordings.destination import check_destination, drafted
 from tbmimo.studies.cases import Case, blocks_of
 from tbmimo.studies.catalogue import Study
@@ -45,12 +45,15 @@ class Run:
         names = [f"{study.name}.csv", *(f"{study.name}-{plot}.png" for plot in study.plots)]
         return [] if self._folder is None else [self._folder / name for name in names]
 
-    def complete(self, jobs: int, scheduler: str | None, advance: Callable[[int], None]) -> list[list[Row]]:
+    def complete(self, workers: Workers, advance: Callable[[int], None]) -> list[list[Row]]:
         """Run the trials that are left and write all files. Returns each study's rows."""
         try:
-            for scores in map_tasks(score_block, self._blocks[len(self._journal.done) :], jobs, scheduler):
+            for scores in workers.map(score_block, self._blocks[len(self._journal.done) :]):
                 self._journal.append(scores)
                 advance(len(scores))
+                if self._folder is not None:
+                    # Slow to import, so it is done while the workers are busy.
+                    import tbmimo.studies.plots  # noqa: F401
         finally:
             if not self._journal.done:
                 self._journal.remove()

@@ -1,17 +1,27 @@
-"""Serial, joblib and Dask runs give the same results, whatever happens to the workers."""
+"""Serial runs, local processes and Dask give the same results, whatever happens to the workers."""
 
+import os
 import socket
+import subprocess
+import sys
+import time
 from functools import partial
 
+import psutil
 import pytest
 from threadpoolctl import threadpool_limits
 
 from support.tasks import blas_threads, die, die_once, local_cluster, refuse_two, spectrum
 from tbmimo.model.errors import HardwareError, InputError
 from tbmimo.pipeline import workers
-from tbmimo.pipeline.workers import map_tasks
+from tbmimo.pipeline.workers import Workers
 
 SEEDS = range(60)
+
+
+def map_tasks(function, tasks, **where):
+    with Workers(**where) as pool:
+        yield from pool.map(function, tasks)
 
 
 @pytest.fixture(scope="module")
@@ -20,9 +30,9 @@ def cluster():
         yield cluster
 
 
-@pytest.fixture(params=["joblib", "dask"])
+@pytest.fixture(params=["processes", "dask"])
 def parallel(request):
-    if request.param == "joblib":
+    if request.param == "processes":
         return {"jobs": 2}
     return {"scheduler": request.getfixturevalue("cluster").scheduler_address}
 
@@ -46,13 +56,52 @@ def test_an_error_comes_after_the_results_before_it(parallel, recwarn):
     assert [next(results), next(results)] == [spectrum(0), spectrum(1)]
     with pytest.raises(InputError, match="two is refused"):
         next(results)
-    assert not [warning for warning in recwarn if "joblib" in warning.filename]
+    assert not [warning for warning in recwarn if "loky" in warning.filename]
 
 
 def test_a_task_that_always_kills_its_worker_is_an_error(monkeypatch):
     monkeypatch.setattr(workers, "MAX_DEATHS", 2)
     with pytest.raises(HardwareError, match="died 2 times"):
         list(map_tasks(die, range(2), jobs=2))
+
+
+def test_preloaded_workers_have_the_module_and_end_with_the_block():
+    with Workers(2) as pool:
+        pool.preload("colorsys")
+        answers = list(pool.map(lambda _: (os.getpid(), "colorsys" in sys.modules), SEEDS))
+    assert any(loaded for _, loaded in answers)
+    assert not any(psutil.pid_exists(pid) for pid, _ in answers)
+    assert not any(map_tasks(lambda _: "colorsys" in sys.modules, range(2), jobs=2))
+
+
+def test_workers_that_died_before_their_first_task_are_replaced(tmp_path, monkeypatch):
+    (tmp_path / "fatal.py").write_text("import os; os._exit(1)")
+    monkeypatch.syspath_prepend(tmp_path)
+    with Workers(2) as pool:
+        pool.preload("fatal")
+        assert list(pool.map(spectrum, range(4))) == [spectrum(seed) for seed in range(4)]
+
+
+def test_ctrl_c_spares_workers_that_are_still_starting():
+    script = """
+import multiprocessing, os, signal
+from tbmimo.pipeline.workers import Workers
+with Workers(2) as pool:
+    pool.preload("colorsys")
+    started = {child.pid for child in multiprocessing.active_children()}
+    for pid in started:
+        os.kill(pid, signal.SIGINT)
+    assert set(pool.map(lambda _: os.getpid(), range(8))) <= started
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.mark.timeout(60)
+def test_a_reader_who_leaves_early_does_not_wait_for_the_rest():
+    with Workers(2) as pool:
+        results = pool.map(time.sleep, [0, 600, 600, 600])
+        assert next(results) is None
 
 
 def test_a_serial_run_uses_one_thread_and_gives_the_others_back():
@@ -64,7 +113,7 @@ def test_a_serial_run_uses_one_thread_and_gives_the_others_back():
 
 
 def test_an_unreachable_scheduler_is_named(monkeypatch):
-    monkeypatch.setattr(workers, "CONNECT_TIMEOUT_S", 0.3)
+    monkeypatch.setattr("tbmimo.pipeline.cluster.CONNECT_TIMEOUT_S", 0.3)
     with socket.socket() as ours:  # Bound but not listening, so nobody else can be there.
         ours.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
@@ -82,13 +131,13 @@ def test_a_lost_scheduler_is_an_error():
 
 
 def test_a_cluster_without_workers_is_an_error(monkeypatch):
-    monkeypatch.setattr(workers, "WORKER_TIMEOUT_S", 0.0)
+    monkeypatch.setattr("tbmimo.pipeline.cluster.WORKER_TIMEOUT_S", 0.0)
     with local_cluster(0) as empty, pytest.raises(HardwareError, match="no worker"):
         list(map_tasks(spectrum, SEEDS, scheduler=empty.scheduler_address))
 
 
 def test_a_cluster_with_another_version_is_refused(cluster, monkeypatch):
-    monkeypatch.setattr(workers, "VERSION", "0.0.0")
+    monkeypatch.setattr("tbmimo.pipeline.cluster.VERSION", "0.0.0")
     with pytest.raises(InputError, match=r"Install 0\.0\.0 there"):
         list(map_tasks(spectrum, SEEDS, scheduler=cluster.scheduler_address))
 

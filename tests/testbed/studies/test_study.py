@@ -14,6 +14,7 @@ from support.studies import SMALL, read_csv, write_yaml
 from support.tasks import local_cluster
 from support.tools import tbmimo
 from tbmimo.model.errors import InputError
+from tbmimo.pipeline.workers import Workers
 from tbmimo.studies.catalogue import load_studies
 from tbmimo.studies.plots import draw
 from tbmimo.studies.runner import Run
@@ -30,7 +31,7 @@ def config(tmp_path_factory):
 @pytest.fixture(scope="module")
 def serial(config):
     """The table of a run with no workers and no stop."""
-    start(config, config.parent).complete(1, None, lambda _: None)
+    start(config, config.parent).complete(Workers(), lambda _: None)
     return (config.parent / "bench.csv").read_text()
 
 
@@ -44,7 +45,7 @@ def interrupt(run, after):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        run.complete(1, None, advance)
+        run.complete(Workers(), advance)
 
 
 def test_a_bench_config_gives_a_table_and_two_plots(config, serial, tmp_path):
@@ -73,7 +74,8 @@ def test_a_cluster_gives_the_same_table_though_a_worker_is_killed(config, serial
     with local_cluster(2) as cluster:
         victims = [next(iter(cluster.workers.values())).pid]
         start(config, tmp_path).complete(
-            1, cluster.scheduler_address, lambda _: victims and os.kill(victims.pop(), signal.SIGKILL)
+            Workers(scheduler=cluster.scheduler_address),
+            lambda _: victims and os.kill(victims.pop(), signal.SIGKILL),
         )
     assert not victims
     assert (tmp_path / "bench.csv").read_text() == serial
@@ -84,7 +86,7 @@ def test_nothing_is_replaced_without_force(config, tmp_path):
     with pytest.raises(InputError, match="`force`"):
         start(config, tmp_path)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
-    start(config, tmp_path, force=True, trials=1).complete(1, None, lambda _: None)
+    start(config, tmp_path, force=True, trials=1).complete(Workers(), lambda _: None)
     assert (tmp_path / "bench-rmse.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -95,7 +97,7 @@ def test_a_stopped_study_goes_on_even_from_a_torn_line(config, serial, tmp_path,
     os.truncate(journal, journal.stat().st_size - cut)
     interrupt(start(config, tmp_path), after=kept + 10)
     steps = []
-    start(config, tmp_path, force=True).complete(1, None, steps.append)
+    start(config, tmp_path, force=True).complete(Workers(), steps.append)
     assert sum(steps) == 60 - kept - 10
     assert (tmp_path / "bench.csv").read_text() == serial
     assert not journal.exists()
@@ -158,7 +160,7 @@ def test_a_refusal_shows_in_the_table_and_on_the_terminal(tmp_path):
 def test_plots_show_the_rows_and_own_up_to_missing_answers(config, tmp_path):
     uneven = {"name": "$uneven", "set": {"array.origins": [0, 0.5, 1, 2]}, "methods": "unitary-esprit"}
     run = start(config, tmp_path, methods=["ml"], trials=2, snr_db=[10, 0], swerling=[0, 1], compare=[uneven])
-    (rows,) = run.complete(1, None, lambda _: None)
+    (rows,) = run.complete(Workers(), lambda _: None)
     fading = draw(run.studies[0], rows, "rmse").axes[1]
     curves = {line.get_label(): line.get_xydata().tolist() for line in fading.lines}
     own = [row for row in reversed(rows) if row.swerling == 1 and not row.variant]
