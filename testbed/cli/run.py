@@ -112,18 +112,16 @@ def estimate(
     ] = False,
 ) -> None:
     """Find the targets of a board, the simulator or recordings."""
-    is_batch = len(names) > 1 or scheduler is not None
-    if is_batch:
-        from tbmimo.pipeline.workers import Workers
-
-        workers = context.with_resource(Workers(jobs, scheduler))
-        workers.preload("tbmimo.estimation")
-
     from tbmimo import estimation
     from tbmimo.pipeline import sources
     from tbmimo.recordings.destination import check_destination
     from tbmimo.recordings.results import ResultWriter
 
+    if is_batch := len(names) > 1 or scheduler is not None:
+        from tbmimo.pipeline.workers import Workers
+
+        workers = context.with_resource(Workers(jobs, scheduler))
+        workers.fork()
     if track:
         import_extra("stonesoup", "track", "--track")
     for destination in filter(None, (record, output)):

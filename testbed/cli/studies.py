@@ -78,16 +78,15 @@ def study(
     Options replace what a study file says. Run an interrupted command again to go on with it.
     """
     from tbmimo.pipeline.workers import Workers
+    from tbmimo.studies.catalogue import load_studies
+    from tbmimo.studies.report import shortfalls, table_cells
+    from tbmimo.studies.runner import Run
 
     # Python's last collection of garbage takes long after plotting, and a study leaves nothing to close.
     atexit.register(gc.freeze)
     options = {"methods": _items(method), "trials": trials, "snr_db": _items(snr_db), "sweep": _sweep(sweep)}
     with Workers(jobs, scheduler) as workers:
-        workers.preload("tbmimo.studies.scoring")
-        from tbmimo.studies.catalogue import load_studies
-        from tbmimo.studies.report import shortfalls, table_cells
-        from tbmimo.studies.runner import Run
-
+        workers.fork()
         studies = load_studies(source, {key: value for key, value in options.items() if value is not None})
         run = Run(Path(source).stem, studies, output, force)
         tables = _complete(run, workers)

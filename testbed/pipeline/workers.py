@@ -2,9 +2,10 @@
 
 import atexit
 import gc
-import importlib
+import multiprocessing
 import os
 import signal
+import sys
 import threading
 import time
 from collections import deque
@@ -12,6 +13,8 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import closing, contextmanager
 from functools import partial
+from multiprocessing.context import BaseContext
+from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from tbmimo.model.errors import HardwareError, InputError, TbmimoError
@@ -42,7 +45,9 @@ class Workers:
             raise InputError(
                 "Give either `jobs`, of at least 1, or `scheduler`. A cluster has its own workers."
             )
-        self._jobs, self._scheduler = jobs, scheduler
+        # A worker of the user's own pool may have no children.
+        self._jobs = 1 if multiprocessing.current_process().daemon else jobs
+        self._scheduler = scheduler
         self._pool: Any = None
         self._awaited: deque[Future[Any]] = deque()
 
@@ -52,12 +57,19 @@ class Workers:
     def __exit__(self, *_: object) -> None:
         self._stop()
 
-    def preload(self, module: str) -> None:
-        """Start the processes now, so that they import their tasks' module while this one gets ready."""
-        # More of them than cores wait until it is known that each will have a task.
-        if 1 < self._jobs <= (os.cpu_count() or 1):
-            for _ in range(self._jobs):
-                self._started(self._jobs).submit(_import, module)
+    def fork(self) -> None:
+        """Start the processes now, as copies of this one, which spares them its imports.
+
+        They share whatever is open, so it is for a command that has not yet touched a file, a radio or a
+        user's module. Where forking is unsafe this does nothing, and `map` starts fresh interpreters.
+        """
+        # More processes than cores wait until it is known that each will have a task.
+        if not 1 < self._jobs <= (os.cpu_count() or 1) or not _is_safe_to_fork():
+            return
+        # Or loky would replace a worker that has grown, by a second fork at an unsafe moment.
+        os.environ["LOKY_MAX_MEMORY_LEAK_SIZE"] = str(sys.maxsize)
+        gc.freeze()  # The copies then neither search nor duplicate the imported modules.
+        self._start(self._jobs, multiprocessing.get_context("fork"))
 
     def map(self, function: Callable[[Task], Value], tasks: Iterable[Task]) -> Generator[Value, None, None]:
         """Yield `function(task)` for each task, in order.
@@ -85,7 +97,9 @@ class Workers:
         done = deaths = 0
         while done < len(calls):
             try:
-                self._awaited.extend(map(self._started(min(self._jobs, len(calls))).submit, calls[done:]))
+                if self._pool is None:
+                    self._start(min(self._jobs, len(calls)))
+                self._awaited.extend(map(self._pool.submit, calls[done:]))
                 while done < len(calls):
                     outcome = self._awaited[0].result()
                     self._awaited.popleft()
@@ -101,16 +115,14 @@ class Workers:
                 if done < len(calls):
                     self._stop()
 
-    def _started(self, processes: int) -> Any:
+    def _start(self, processes: int, context: BaseContext | None = None) -> None:
         from loky import ProcessPoolExecutor
 
-        if self._pool is None:
-            self._pool = ProcessPoolExecutor(
-                processes, initializer=_follow, initargs=(os.getpid(),), env=_ONE_THREAD
-            )
-            with _holding_ctrl_c():
-                self._pool.submit(int)  # The first task starts the processes.
-        return self._pool
+        self._pool = ProcessPoolExecutor(
+            processes, context=context, initializer=_follow, initargs=(os.getpid(),)
+        )
+        with _holding_ctrl_c():
+            self._pool.submit(int)  # The first task starts the processes.
 
     def _stop(self) -> None:
         """End the processes: in good order if they are idle, and at once if their work is not wanted."""
@@ -136,8 +148,10 @@ def _holding_ctrl_c() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _import(module: str) -> None:
-    importlib.import_module(module)
+def _is_safe_to_fork() -> bool:
+    """A copy would inherit the locks of other threads, held for ever. macOS's own libraries break too."""
+    tasks = Path("/proc/self/task")
+    return sys.platform == "linux" and tasks.is_dir() and len(list(tasks.iterdir())) == 1
 
 
 def _outcome(function: Callable[[Task], Value], task: Task) -> Value | TbmimoError:
@@ -152,14 +166,18 @@ def _outcome(function: Callable[[Task], Value], task: Task) -> Value | TbmimoErr
 
 
 def _follow(parent: int) -> None:
-    """Leave Ctrl-C to the parent process, and end with it even if it is killed."""
+    """Set a worker up: it leaves Ctrl-C to the parent process, and ends with it even if that is killed."""
 
     def watch() -> None:
         while os.getppid() == parent:
             time.sleep(_POLL_S)
         os._exit(1)
 
+    os.environ.update(_ONE_THREAD)
+    if (random := sys.modules.get("numpy.random")) is not None:
+        random.seed()  # Or in every copy, a user's estimator would draw the same numbers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
     # The parent waits for this process to end, and a last collection of garbage would be most of that wait.
     atexit.register(gc.freeze)
     if os.name == "posix":  # On Windows a launcher stands between the two.

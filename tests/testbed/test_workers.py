@@ -1,5 +1,6 @@
 """Serial runs, local processes and Dask give the same results, whatever happens to the workers."""
 
+import multiprocessing
 import os
 import socket
 import subprocess
@@ -65,36 +66,77 @@ def test_a_task_that_always_kills_its_worker_is_an_error(monkeypatch):
         list(map_tasks(die, range(2), jobs=2))
 
 
-def test_preloaded_workers_have_the_module_and_end_with_the_block():
-    with Workers(2) as pool:
-        pool.preload("colorsys")
-        answers = list(pool.map(lambda _: (os.getpid(), "colorsys" in sys.modules), SEEDS))
-    assert any(loaded for _, loaded in answers)
-    assert not any(psutil.pid_exists(pid) for pid, _ in answers)
-    assert not any(map_tasks(lambda _: "colorsys" in sys.modules, range(2), jobs=2))
+def run_alone(script):
+    """In a process of its own, as a command is, since this one has threads."""
+    start = """
+import multiprocessing, os, signal, sys, threading, time
+from tbmimo.pipeline.workers import Workers
+os.cpu_count = lambda: 2
+sys.copied = True
+def look(_):
+    return hasattr(sys, "copied"), os.environ["NUMBA_NUM_THREADS"]
+"""
+    done = subprocess.run([sys.executable, "-c", start + script], capture_output=True, text=True, check=False)
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout.strip()
 
 
-def test_workers_that_died_before_their_first_task_are_replaced(tmp_path, monkeypatch):
-    (tmp_path / "fatal.py").write_text("import os; os._exit(1)")
-    monkeypatch.syspath_prepend(tmp_path)
+def test_the_processes_end_with_the_block():
     with Workers(2) as pool:
-        pool.preload("fatal")
-        assert list(pool.map(spectrum, range(4))) == [spectrum(seed) for seed in range(4)]
+        pids = set(pool.map(lambda _: os.getpid(), SEEDS))
+    assert pids
+    assert not any(map(psutil.pid_exists, pids))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+@pytest.mark.parametrize(
+    ("before", "copied"),
+    [
+        ("pool.fork()", True),
+        ("pass", False),
+        ("threading.Thread(target=time.sleep, args=[600], daemon=True).start(); pool.fork()", False),
+        # The command's own handler would turn this death into an exit of the parent.
+        (
+            "signal.signal(signal.SIGTERM, lambda *_: sys.exit(1)); pool.fork(); time.sleep(0.5); "
+            "[(child.terminate(), child.join()) for child in multiprocessing.active_children()]",
+            False,
+        ),
+    ],
+    ids=["asked", "unasked", "beside a thread", "replaced after a death"],
+)
+def test_workers_are_copies_only_where_that_is_safe(before, copied):
+    script = f"with Workers(2) as pool:\n    {before}\n    print(set(pool.map(look, range(8))))"
+    assert run_alone(script) == str({(copied, "1")})
+
+
+def test_copies_do_not_share_numpys_random_numbers():
+    script = """
+import numpy.random
+def draw(_):
+    time.sleep(0.1)
+    return sys.modules["numpy.random"].random()
+with Workers(2) as pool:
+    pool.fork()
+    print(len(set(pool.map(draw, range(6)))))
+"""
+    assert run_alone(script) == "6"
+
+
+def test_in_a_worker_of_the_users_own_pool_the_tasks_run_in_place(monkeypatch):
+    monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
+    assert set(map_tasks(lambda _: os.getpid(), range(4), jobs=2)) == {os.getpid()}
 
 
 def test_ctrl_c_spares_workers_that_are_still_starting():
     script = """
-import multiprocessing, os, signal
-from tbmimo.pipeline.workers import Workers
 with Workers(2) as pool:
-    pool.preload("colorsys")
+    pool._start(2)
     started = {child.pid for child in multiprocessing.active_children()}
     for pid in started:
         os.kill(pid, signal.SIGINT)
-    assert set(pool.map(lambda _: os.getpid(), range(8))) <= started
+    print(set(pool.map(lambda _: os.getpid(), range(8))) <= started)
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
-    assert (done.returncode, done.stderr) == (0, "")
+    assert run_alone(script) == "True"
 
 
 @pytest.mark.timeout(60)
