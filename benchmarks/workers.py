@@ -11,8 +11,9 @@ from benchmarks.measure import Table, starter, tbmimo
 
 MIN_GAIN = 1.7
 RECORDINGS, CPIS = 12, 200
-#: One worker and two take turns so often, and their medians count, since a shared machine's speed varies.
-ROUNDS = 3
+#: One worker and two take turns at least so often and so long, and their medians count. A shared machine's
+#: speed varies by a third from one quarter minute to the next, so a short job needs more turns.
+MIN_ROUNDS, MIN_S = 3, 240.0
 
 
 def main() -> None:
@@ -37,10 +38,11 @@ def main() -> None:
         }
         for name, run in runs.items():
             answers, spans = [], []
-            for jobs in (1, 2) * ROUNDS:
-                start = time.perf_counter()
-                answers.append(run(jobs))
-                spans.append(time.perf_counter() - start)
+            while len(spans) < 2 * MIN_ROUNDS or sum(spans) < MIN_S:
+                for jobs in (1, 2):
+                    start = time.perf_counter()
+                    answers.append(run(jobs))
+                    spans.append(time.perf_counter() - start)
             assert answers[0], "there is no output"
             assert all(answer == answers[0] for answer in answers), "the runs gave different numbers"
             times = statistics.median(spans[::2]), statistics.median(spans[1::2])
