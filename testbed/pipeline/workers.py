@@ -13,6 +13,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import closing, contextmanager
 from functools import partial
+from multiprocessing import resource_tracker
 from multiprocessing.context import BaseContext
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -51,6 +52,7 @@ class Workers:
         self._pool: Any = None
         self._awaited: deque[Future[Any]] = deque()
 
+    # Not from `Closing`, whose module would load numpy in a fresh worker before its threads are limited.
     def __enter__(self) -> Self:
         return self
 
@@ -121,6 +123,9 @@ class Workers:
         self._pool = ProcessPoolExecutor(
             processes, context=context, initializer=_follow, initargs=(os.getpid(),)
         )
+        if context is None and os.name == "posix":
+            # A fresh interpreter needs it, and its start would lift the hold on Ctrl-C.
+            resource_tracker.ensure_running()
         with _holding_ctrl_c():
             self._pool.submit(int)  # The first task starts the processes.
 
@@ -138,9 +143,6 @@ def _holding_ctrl_c() -> Iterator[None]:
     if os.name != "posix":
         yield
         return
-    from multiprocessing import resource_tracker
-
-    resource_tracker.ensure_running()  # Its start, which comes with the first process, would lift the hold.
     before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         yield

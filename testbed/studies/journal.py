@@ -6,13 +6,13 @@ The first line is a digest of all the work. Each further line holds the scores o
 import hashlib
 import json
 from collections.abc import Sequence
+from importlib.metadata import version
 from itertools import groupby
 from pathlib import Path
 
 from pydantic import TypeAdapter
 
 from tbmimo.model.errors import InputError
-from tbmimo.pipeline.cluster import VERSION
 from tbmimo.recordings.destination import write_failure
 from tbmimo.studies.cases import Block
 from tbmimo.studies.scoring import Score
@@ -32,7 +32,7 @@ class Journal:
         self.done: list[list[Score]] = []
         if path is None:
             return
-        digest = hashlib.sha256(VERSION.encode())
+        digest = hashlib.sha256(version("tbmimo").encode())
         for case, own in groupby(blocks, lambda block: block.case):
             digest.update(repr((case, [block.trials for block in own])).encode())
         heading = f"tbmimo study {digest.hexdigest()}\n".encode()

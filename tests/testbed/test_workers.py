@@ -95,7 +95,6 @@ def test_the_processes_end_with_the_block():
         ("pool.fork()", True),
         ("pass", False),
         ("threading.Thread(target=time.sleep, args=[600], daemon=True).start(); pool.fork()", False),
-        # The command's own handler would turn this death into an exit of the parent.
         (
             "signal.signal(signal.SIGTERM, lambda *_: sys.exit(1)); pool.fork(); time.sleep(0.5); "
             "[(child.terminate(), child.join()) for child in multiprocessing.active_children()]",
@@ -107,6 +106,23 @@ def test_the_processes_end_with_the_block():
 def test_workers_are_copies_only_where_that_is_safe(before, copied):
     script = f"with Workers(2) as pool:\n    {before}\n    print(set(pool.map(look, range(8))))"
     assert run_alone(script) == str({(copied, "1")})
+
+
+def test_a_copy_that_is_terminated_in_a_task_is_replaced(tmp_path):
+    """The command's own handler, if the copy kept it, would turn that death into an exit of the parent."""
+    script = f"""
+def terminate_once(task):
+    if task == 2 and not os.path.exists(marker := {str(tmp_path / "died")!r}):
+        open(marker, "w").close()
+        signal.raise_signal(signal.SIGTERM)
+    return task
+signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+with Workers(2) as pool:
+    pool.fork()
+    print(list(pool.map(terminate_once, range(4))))
+"""
+    assert run_alone(script) == "[0, 1, 2, 3]"
+    assert (tmp_path / "died").exists()
 
 
 def test_copies_do_not_share_numpys_random_numbers():
